@@ -1,0 +1,74 @@
+"""Small failure probabilities of expensive simulations, by GP-guided adaptive importance sampling.
+
+Names load on first use, so that the command line starts without JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import baselines, benchmarks, tuning
+    from ._core.config import Config
+    from ._core.problem import Problem
+    from ._core.result import Result
+    from ._drivers.estimate import estimate
+    from ._drivers.replicate import replicate
+    from ._drivers.session import Session, SolverError
+    from ._drivers.traced import kde_ais, run
+    from ._inputs.adapters import Truncated
+    from ._inputs.distributions import Beta, Exponential, Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
+    from .tuning import tune
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Beta",
+    "Config",
+    "Exponential",
+    "Gamma",
+    "Gumbel",
+    "LogNormal",
+    "Normal",
+    "Problem",
+    "Result",
+    "Session",
+    "SolverError",
+    "Truncated",
+    "Uniform",
+    "Weibull",
+    "baselines",
+    "benchmarks",
+    "estimate",
+    "kde_ais",
+    "replicate",
+    "run",
+    "tune",
+    "tuning",
+]
+
+# Searched in order, cheapest to import first.
+_HOMES = (
+    "_inputs.distributions",
+    "_inputs.adapters",
+    "_core.config",
+    "_core.problem",
+    "_drivers.session",
+    "_drivers.estimate",
+    "_drivers.traced",
+    "_drivers.replicate",
+    "tuning",
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("baselines", "benchmarks", "tuning"):
+        return importlib.import_module(f".{name}", __name__)
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f".{home}", __name__), name):
+            globals()[name] = getattr(module, name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,144 @@
+"""One function for each command. Each imports only what it needs, and returns the exit code."""
+
+import json
+import sys
+from argparse import Namespace
+from importlib import resources
+from typing import Any
+
+from . import CONVERGED, NOT_CONVERGED
+from .cache import enable_cache
+
+
+def _warn(message: str) -> None:
+    print(f"kdeais: {message}", file=sys.stderr)
+
+
+def _benchmark(arguments: Namespace) -> tuple[Any, Any]:
+    enable_cache(whole_runs=arguments.command == "replicate")
+    from .. import benchmarks
+    from .._core.config import Config, overridden
+
+    # The paper's setting for the cantilever, whose first batch is large enough for any benchmark.
+    config = Config.paper(num_initial=50, num_iterations=50) if arguments.method == "paper" else None
+    return benchmarks.get(arguments.name), overridden(config, budget=arguments.budget)
+
+
+def demo(arguments: Namespace) -> int:
+    benchmark, config = _benchmark(arguments)
+    from .._compile import compiled
+    from .._core import plots, summary
+    from .._drivers.estimate import estimate
+
+    if arguments.plot is not None:
+        plots.require_writable(arguments.plot)
+    problem = benchmark.problem._replace(limit_state=compiled()(benchmark.problem.limit_state))
+    result = estimate(problem, config=config, seed=arguments.seed)
+    if arguments.json:
+        print(json.dumps(summary.headline(result) | {"name": benchmark.name, "reference": benchmark.reference}, indent=2))
+    else:
+        print(f"{'Benchmark':<21}{benchmark.name}\n{summary.text(result, benchmark.reference)}")
+    if arguments.plot is not None:
+        result.plot(arguments.plot)
+    return CONVERGED
+
+
+def replicate(arguments: Namespace) -> int:
+    benchmark, config = _benchmark(arguments)
+    from .._drivers import replicate as driver
+
+    results = driver.replicate(benchmark.problem, config, arguments.seeds, precision=arguments.precision)
+    figures = {"reference": benchmark.reference, **results.summary(benchmark.reference)}
+    each = {"probability": results.probability.tolist(), "num_evaluations": results.num_evaluations.tolist()}
+    print(json.dumps({"name": benchmark.name, **figures, **each}, indent=2) if arguments.json else driver.describe(figures))
+    return CONVERGED
+
+
+def device(arguments: Namespace) -> int:
+    from .device import compare_with_cpu
+
+    found = compare_with_cpu(arguments.precision)
+    print(json.dumps(found, indent=2) if arguments.json else "\n".join(f"{name:<24}{value}" for name, value in found.items()))
+    return CONVERGED if found["agrees"] else NOT_CONVERGED
+
+
+def init(arguments: Namespace) -> int:
+    study = arguments.study / "study.toml" if arguments.study.is_dir() or not arguments.study.suffix else arguments.study
+    if study.exists():
+        raise ValueError(f"{study} exists already. Name another file.")
+    study.parent.mkdir(parents=True, exist_ok=True)
+    for path, source in [(study, "starter.toml"), (study.with_name("bar.py"), "starter_solver.txt")]:
+        if not path.exists():
+            path.write_bytes(resources.files(__package__).joinpath(source).read_bytes())
+            print(f"Wrote {path}")
+    print(f"Next: kdeais check {study}")
+    return CONVERGED
+
+
+def _study(arguments: Namespace) -> tuple[Any, Any, Any]:
+    """The module of actions, the study and its folder. A malformed file is refused before JAX loads."""
+    from .._study.schema import read_study
+
+    file = read_study(arguments.study)
+    enable_cache()
+    from .._study import actions
+    from .._study.folder import default_folder
+    from .._study.study import Study
+
+    return actions, Study.of(file, arguments.study), arguments.out or default_folder(arguments.study)
+
+
+def _show(standing: Any, arguments: Namespace) -> int:
+    print(json.dumps(standing.as_dict(), indent=2, ensure_ascii=False) if arguments.json else standing)
+    return NOT_CONVERGED if standing.finished and not standing.result.converged else CONVERGED
+
+
+def check(arguments: Namespace) -> int:
+    actions, study, folder = _study(arguments)
+    actions.check(study, folder, print, _warn)
+    return CONVERGED
+
+
+def run(arguments: Namespace) -> int:
+    actions, study, folder = _study(arguments)
+    code = _show(actions.run(study, folder, arguments.same_solver, _warn), arguments)
+    if not arguments.json:
+        print(f"Report: {folder / 'report.html'}")
+    return code
+
+
+def ask(arguments: Namespace) -> int:
+    actions, study, folder = _study(arguments)
+    table, count = actions.ask(study, folder)
+    print(table, end="")
+    if not count:
+        _warn(f"The study is finished; see `kdeais status {folder}`.")
+    return CONVERGED
+
+
+def tell(arguments: Namespace) -> int:
+    actions, study, folder = _study(arguments)
+    return _show(actions.tell(study, folder, arguments.results), arguments)
+
+
+def _standing(arguments: Namespace) -> tuple[Any, Any]:
+    enable_cache()
+    from .._study.folder import Standing, default_folder, inspected
+
+    folder = default_folder(arguments.folder) if arguments.folder.is_file() else arguments.folder
+    return Standing(inspected(folder)), folder
+
+
+def status(arguments: Namespace) -> int:
+    _show(_standing(arguments)[0], arguments)
+    return CONVERGED
+
+
+def report(arguments: Namespace) -> int:
+    standing, folder = _standing(arguments)
+    from .._study.folder import write_atomically
+    from .._study.report import render
+
+    write_atomically(folder / "report.html", render(standing))
+    print(folder / "report.html")
+    return CONVERGED

@@ -1,0 +1,37 @@
+"""Check the default device against the CPU, on a problem with a known answer."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import benchmarks
+from .._compile import numerics
+from .._core.config import Config
+from .._drivers.traced import run
+
+_NUM_SEEDS = 8
+# Rounding sends the two devices to different points, so they agree as two seeds do.
+_ALLOWED_ERROR = 0.03
+
+
+def compare_with_cpu(precision: str) -> dict[str, Any]:
+    benchmark, config = benchmarks.get("cantilever"), Config(budget=64)
+
+    def estimates(device: Any) -> np.ndarray:
+        with numerics(precision), jax.default_device(device):
+            return np.array([run(benchmark.problem, config, jax.random.key(seed)).probability for seed in range(_NUM_SEEDS)])
+
+    device = jax.devices()[0]
+    there, here = estimates(device), estimates(jax.devices("cpu")[0])
+    errors = {
+        "error on the device": np.median(np.abs(there / benchmark.reference - 1)),
+        "error on the CPU": np.median(np.abs(here / benchmark.reference - 1)),
+        "difference": np.median(np.abs(there / here - 1)),
+    }
+    return {
+        "device": f"{device.platform}: {device.device_kind}",
+        "precision": precision,
+        **{name: round(float(error), 4) for name, error in errors.items()},
+        "agrees": all(error <= _ALLOWED_ERROR for error in errors.values()),
+    }

@@ -1,0 +1,1 @@
+"""The problem, the settings, and the pure functions that make one iteration."""

@@ -1,0 +1,1 @@
+"""Loops that drive the core: compiled, replicated, or on the host."""

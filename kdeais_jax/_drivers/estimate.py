@@ -1,0 +1,216 @@
+"""`estimate`: the host loop, for any Python function."""
+
+import concurrent.futures
+import functools
+import hashlib
+import inspect
+import os
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import _checks as check
+from .._core.config import MAX_BATCH, Config
+from .._core.problem import Problem, require_problem
+from .._core.result import Result
+from .._core.summary import relative_half_width
+from .journal import Journal
+from .session import Session
+
+# Evaluates one point, given its id and x. It returns the keywords of `Logbook.tell`, and raises
+# only for trouble that is not the solver's.
+Evaluator = Callable[[int, np.ndarray], dict[str, Any]]
+
+
+def estimate(
+    problem: Problem,
+    *,
+    budget: int | None = None,
+    seed: int = 0,
+    tolerance: float | None = None,
+    verify: int | None = None,
+    batch_size: int | None = None,
+    config: Config | None = None,
+    executor: concurrent.futures.Executor | None = None,
+    timeout: float | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    same_solver: bool = False,
+    progress: bool | None = None,
+    precision: str = "float64",
+    **unknown: Any,
+) -> Result:
+    """Estimate the failure probability. The limit state gets NumPy arrays and is never traced.
+
+    An exception, NaN or time-out in the limit state is a failed evaluation, and the run goes on.
+
+    Args:
+        budget: The most evaluations to spend; 300 by default.
+        tolerance: Stop when the 95% interval is within this share of P_F; 0.02 by default.
+            0 spends the whole budget.
+        verify: Further evaluations for an unbiased check of the answer.
+        batch_size: Points an iteration; by default 4, rounded up to fill the executor's workers.
+        config: The method and its settings. The four arguments above override it.
+        executor: Evaluates each batch in parallel.
+        timeout: Seconds after which an evaluation is given up. Python cannot end a thread, so
+            the call is left to run on in the background.
+        journal: A file that keeps each evaluation as it ends. The same call resumes from it.
+        same_solver: Accept a journal although the limit state's code has changed.
+        progress: Show a progress bar; by default, only on a terminal.
+        precision: ``"float64"`` or ``"float32"``, for the length of this call.
+
+    Raises:
+        SolverError: If the whole first batch fails.
+    """
+    check.known_options("estimate", unknown, check.keywords(estimate))
+    limit_state: Any = require_problem(problem).limit_state
+    timeout = None if timeout is None else check.positive("timeout", timeout)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    if batch_size is None and config is None:
+        batch_size = batch_size_for(getattr(executor, "_max_workers", 1))
+    settings: Any = {"budget": budget, "tolerance": tolerance, "batch_size": batch_size, "verify": verify}
+    with Session(problem, config=config, seed=seed, precision=precision, **settings) as session:
+        if journal is not None:
+            session._book.attach(Journal(journal, problem.names, _fingerprint(limit_state), same_solver))
+        try:
+            drive(session, functools.partial(_call, limit_state, timeout, precision), executor, progress)
+            return session.result()
+        except BaseException as error:
+            told = [point for point in session._book.points.values() if point.output is not None]
+            if told and journal is None:
+                error.evaluations = (np.array([p.x for p in told]), session._book.outputs(told))  # type: ignore[attr-defined]
+                error.add_note(f"The {len(told)} evaluations so far are in this exception's `evaluations`, as (x, outputs).")
+            raise
+
+
+def batch_size_for(workers: int) -> int:
+    """The default batch, rounded up so that it fills the workers."""
+    return min(-(-Config().batch_size // workers) * workers, MAX_BATCH)
+
+
+def drive(session: Session, evaluator: Evaluator, executor: Any, progress: bool | None) -> None:
+    """Ask, evaluate and tell until the run is over."""
+    book = session._book
+    with _Progress(session, sys.stderr.isatty() if progress is None else progress) as bar:
+
+        def record(id: int, outcome: dict[str, Any]) -> None:
+            book.tell(id, **outcome)
+            bar.refresh()
+
+        while points := session.ask():
+            bar.refresh()
+            if executor is not None:
+                _evaluate_together(points, evaluator, executor, record, book.require_space)
+                continue
+            for id, x in points.items():
+                record(id, evaluator(id, x))
+                book.require_space()
+        bar.refresh()
+
+
+def _evaluate_together(points: dict[int, np.ndarray], evaluator: Evaluator, executor: Any, record: Callable[[int, dict[str, Any]], None], require_space: Callable[[], None]) -> None:
+    """After any trouble nothing new starts, but what is under way is awaited and recorded."""
+    pending = {executor.submit(evaluator, id, x): id for id, x in points.items()}
+    trouble: Exception | None = None
+    try:
+        for future in concurrent.futures.as_completed(list(pending)):
+            try:
+                if not (trouble and future.cancelled()):
+                    record(pending.pop(future), future.result())
+                require_space()
+            except Exception as error:
+                trouble = trouble or error
+                for other in pending:
+                    other.cancel()
+    finally:
+        for future, id in pending.items():
+            if not future.cancel() and future.done() and future.exception() is None:
+                record(id, future.result())
+    if trouble is not None:
+        raise trouble
+
+
+def _call(limit_state: Callable[[Any], Any], timeout: float | None, precision: str, id: int, x: np.ndarray) -> dict[str, Any]:
+    outcome: dict[str, Any] = {}
+
+    def attempt() -> None:
+        try:
+            # A limit state written with jax.numpy gets the run's precision, in any thread.
+            with jax.enable_x64(precision == "float64"):
+                outcome["output"] = jax.device_get(limit_state(x))
+        except (Exception, SystemExit) as error:
+            lines = traceback.format_exception(error.with_traceback(error.__traceback__.tb_next))  # type: ignore[union-attr]
+            outcome.update(output=None, error="".join(lines[-4:]).strip())
+
+    start = time.monotonic()
+    if timeout is None:
+        attempt()
+    else:
+        thread = threading.Thread(target=attempt, daemon=True)
+        thread.start()
+        thread.join(timeout)
+    return {"output": None, "seconds": round(time.monotonic() - start, 3)} | (dict(outcome) or {"error": f"timed out after {timeout:g} s"})
+
+
+def _fingerprint(function: Any) -> dict[str, str]:
+    """The limit state's code, and the floats that it takes from outside. Callees are not followed."""
+    bound: tuple[Any, ...] = ()
+    while isinstance(function, functools.partial):
+        function, bound = function.func, (*bound, *function.args, *function.keywords.values())
+    function = inspect.unwrap(function if hasattr(function, "__code__") or hasattr(function, "__wrapped__") else type(function).__call__)
+    if not hasattr(function, "__code__"):
+        return {}
+    outside = inspect.getclosurevars(function)
+    values = [*bound, *(function.__defaults__ or ()), *outside.nonlocals.values(), *outside.globals.values()]
+    code = function.__code__
+    # A lambda's source is its whole line, which holds other things.
+    text = repr((code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)]))
+    if function.__name__ != "<lambda>":
+        try:
+            text = " ".join(inspect.getsource(function).split())
+        except OSError:
+            pass  # Typed at a prompt: the bytecode will do.
+    return {
+        "the limit state's code": hashlib.sha256(text.encode()).hexdigest(),
+        "the numbers it refers to": repr([float(value) for value in values if isinstance(value, float)]),
+    }
+
+
+class _Progress:
+    """One line on standard error: evaluations spent, and the running estimate."""
+
+    def __init__(self, session: Session, shown: bool) -> None:
+        self._session, self._bar = session, None
+        if shown:
+            from tqdm import tqdm
+
+            layout = "{n_fmt}/{total_fmt} evaluations |{bar:16}| {elapsed}{postfix}"
+            self._bar = tqdm(total=session._budget + session._config.verify, bar_format=layout, leave=False)
+
+    def __enter__(self) -> "_Progress":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def refresh(self) -> None:
+        if self._bar is None:
+            return
+        told = [p for p in self._session._book.points.values() if p.told and p.role != "earlier" and p.u is not None]
+        notes = []
+        if (state := self._session._state) is not None:
+            last = {name: float(np.asarray(column)[int(state.data.count) - 1]) for name, column in state.history.items()}
+            notes.append(f"P_F {last['probability']:.3g}")
+            if "upper" in last and (width := relative_half_width(last["probability"], last["lower"], last["upper"])) < 10:
+                notes[0] += f" +/-{width:.0%}"
+        if failed := sum(point.output is None for point in told):
+            notes.append(f"{failed} failed")
+        self._bar.n, self._bar.total = len(told), max(len(told), self._bar.total)
+        self._bar.set_postfix_str(", ".join(notes))

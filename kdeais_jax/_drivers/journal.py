@@ -1,0 +1,155 @@
+"""The journal: each batch and each evaluation as a line of JSON, synced as it is written.
+
+docs/formats.md describes the records. The file is only ever appended to, so a crash can damage
+nothing but its last line.
+"""
+
+import contextlib
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+FORMAT = "kdeais-journal"
+VERSION = 1
+MAX_BYTES = 2**30
+# Kept on disk beside the journal and given up when the disk fills, so that the evaluations
+# under way can still be written.
+_RESERVE_BYTES = 2**20
+_REQUIRED = {
+    "batch": {"role", "points"},
+    "result": {"id", "output"},
+    "solver": {"solver"},
+    "discard": set(),
+}
+
+
+class JournalError(ValueError):
+    """The journal cannot be used as asked. It is left as it was."""
+
+
+def read_records(path: Path) -> tuple[list[dict[str, Any]], int]:
+    """The whole records, header first, and the number of bytes that they take."""
+    if path.stat().st_size > MAX_BYTES:
+        raise JournalError(f"{path} is larger than {MAX_BYTES:,} bytes, which no journal is.")
+    lines = path.read_bytes().splitlines(keepends=True)
+    records, size = [], 0
+    for number, line in enumerate(lines, 1):
+        if line.strip():
+            try:
+                record = json.loads(line)
+            except ValueError:
+                # Only the last line can be torn, and a torn header starts as ours do.
+                is_ours = records or line.strip(b"\0")[:26] in json.dumps({"format": FORMAT}).encode()
+                if number == len(lines) and is_ours:
+                    break
+                record = None
+            if not records:
+                _check_header(path, record)
+            elif not isinstance(record, dict) or not _REQUIRED.get(record.get("type", ""), {None}) <= record.keys():
+                raise JournalError(f"Line {number} of {path} is damaged. Mend or delete that line; the others are intact.")
+            records.append(record)
+        size += len(line)
+    return records, size
+
+
+def _check_header(path: Path, header: Any) -> None:
+    if not isinstance(header, dict) or header.get("format") != FORMAT or "inputs" not in header:
+        raise JournalError(f"{path} is not a kdeais journal.")
+    if header.get("version") != VERSION:
+        raise JournalError(f"{path} has format version {header.get('version')}; this release reads up to {VERSION}. Upgrade kdeais_jax.")
+
+
+class Journal:
+    """An open journal, locked against other processes.
+
+    ``solver`` maps each aspect of the solver to a digest of it; None skips that check.
+    ``same_solver`` takes the user's word that a change does not alter the outputs.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], names: Sequence[str], solver: dict[str, str] | None, same_solver: bool = False) -> None:
+        import filelock
+
+        self.path = Path(path)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._reserve = self.path.with_name(self.path.name + ".reserve")
+        self._unwritten: list[bytes] = []
+        self.disk_error: OSError | None = None
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(filelock.FileLock(f"{self.path}.lock", timeout=0, thread_local=False))
+            except filelock.Timeout:
+                raise JournalError(f"Another process is using {self.path}. Wait for it to end, or stop it.") from None
+            self._file = stack.enter_context(open(self.path, "ab", buffering=0))
+            self.records, self._size = read_records(self.path)
+            update = self._checked(names, solver, same_solver)
+            self._mend()
+            self._reserve.write_bytes(os.urandom(_RESERVE_BYTES))  # Random, or the disk might compress it.
+            stack.callback(self._reserve.unlink, missing_ok=True)
+            if update is not None:
+                self.append(update)
+            self._stack = stack.pop_all()
+
+    def _checked(self, names: Sequence[str], solver: dict[str, str] | None, same_solver: bool) -> dict[str, Any] | None:
+        """Refuse a journal of another study. Returns the record that brings this one up to date."""
+        if not self.records:
+            return {"format": FORMAT, "version": VERSION, "inputs": list(names), "solver": solver}
+        if self.records[0]["inputs"] != list(names):
+            raise JournalError(
+                f"The list of inputs has changed: {self.path} holds evaluations of {', '.join(self.records[0]['inputs'])}, "
+                f"and the problem now has {', '.join(names)}. Restore the inputs, or start a new journal."
+            )
+        stored = [record["solver"] for record in self.records if "solver" in record][-1] or {}
+        changed = [aspect for aspect in stored if solver is not None and stored[aspect] != solver.get(aspect)]
+        if changed and not same_solver and any(record.get("output") is not None for record in self.records):
+            raise JournalError(
+                f"The solver has changed since {self.path} was written ({', '.join(changed)}), so its evaluations may "
+                "no longer hold. Restore the solver or start afresh elsewhere. If the outputs are the same as before, "
+                "say so with --same-solver, or same_solver=True in Python."
+            )
+        return {"type": "solver", "solver": solver} if changed or (solver and not stored) else None
+
+    def _mend(self) -> None:
+        """Drop a torn last line, and end a whole one that lacks its newline."""
+        self._file.truncate(self._size)
+        if self._size and not self.path.read_bytes().endswith(b"\n"):
+            self._size += self._file.write(b"\n")
+        if os.name == "posix":  # A new file is durable only once its folder is synced.
+            folder = os.open(self.path.parent, os.O_RDONLY)
+            with contextlib.suppress(OSError):
+                os.fsync(folder)
+            os.close(folder)
+
+    def append(self, record: dict[str, Any]) -> None:
+        """Write and sync. Trouble with the disk is kept for `require_space`, so as to interrupt nothing."""
+        self._unwritten.append(json.dumps(record, allow_nan=False).encode() + b"\n")
+        for _ in range(2):
+            try:
+                data = b"".join(self._unwritten)
+                self._file.truncate(self._size)
+                self._write(data)
+            except OSError as error:
+                self.disk_error = error
+                with contextlib.suppress(OSError):
+                    self._reserve.unlink()
+            else:
+                self._size += len(data)
+                self._unwritten.clear()
+                return
+
+    def _write(self, data: bytes) -> None:
+        while data:
+            data = data[self._file.write(data) :]
+        os.fsync(self._file.fileno())
+
+    def require_space(self) -> None:
+        """Stop before paying for an evaluation that might not be kept."""
+        if self.disk_error is None:
+            return
+        unsaved = b"".join(self._unwritten).decode()
+        outcome = f"These lines did not fit; append them to it:\n{unsaved}" if unsaved else "Every evaluation is saved."
+        raise OSError(self.disk_error.errno, f"Cannot go on writing {self.path}: {self.disk_error.strerror}. Make room and run again. {outcome}")
+
+    def close(self) -> None:
+        self._stack.close()

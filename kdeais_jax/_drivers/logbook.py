@@ -1,0 +1,173 @@
+"""The points of a session and their outputs. Every change is a journal record, applied in order."""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._compile import numerics
+from .._core.config import MAX_EVALUATIONS
+from .._core.problem import Problem, count_components
+from .._inputs.joint import to_normal, to_physical
+from .journal import Journal
+
+
+@dataclass
+class Point:
+    id: int
+    role: str  # "search", "verify", or "earlier" for one that the user brought
+    x: np.ndarray
+    u: np.ndarray | None  # None if the inputs, as they now are, cannot take this value
+    told: bool = False
+    output: np.ndarray | None = None  # (components,); None if the solver gave no answer
+    details: dict[str, Any] = field(default_factory=dict)  # "error", "seconds", "folder"
+
+
+class Logbook:
+    def __init__(self, problem: Problem, precision: str) -> None:
+        self.problem, self.precision = problem, precision
+        self.points: dict[int, Point] = {}
+        self.batches: list[list[Point]] = []  # of the points that have a u
+        self.num_components: int | None = None
+        self.revision = 0  # rises when something already told changes
+        self.journal: Journal | None = None
+        self._next_id = 1
+
+    def attach(self, journal: Journal) -> None:
+        try:
+            self.replay(journal.records[1:])
+        except BaseException:
+            journal.close()
+            raise
+        self.journal = journal
+
+    def rehearsal(self) -> "Logbook":
+        """A copy with no journal, on which to try changes that may be refused."""
+        twin = copy.copy(self)
+        twin.journal = None
+        twin.points, twin.batches = copy.deepcopy((self.points, self.batches))
+        return twin
+
+    def require_space(self) -> None:
+        if self.journal is not None:
+            self.journal.require_space()
+
+    def untold(self) -> list[Point]:
+        return [point for batch in self.batches for point in batch if not point.told]
+
+    def outputs(self, points: list[Point]) -> np.ndarray:
+        """(points, components), with NaN for no answer."""
+        missing = np.full(self.num_components or 1, np.nan)
+        return np.array([missing if point.output is None else point.output for point in points])
+
+    def open_batch(self, role: str, entries: list[dict[str, Any]]) -> None:
+        numbered = [{"id": self._next_id + i, **entry} for i, entry in enumerate(entries)]
+        self._commit({"type": "batch", "role": role, "points": numbered})
+
+    def add_earlier(self, x: np.ndarray, outputs: Iterable[Any]) -> None:
+        values = [self.as_output(output) for output in outputs]
+        if len({len(value) for value in values if value is not None}) > 1:
+            raise ValueError("Every output must have the same number of components.")
+        entries = [{"x": row.tolist(), "output": _as_list(value)} for row, value in zip(x, values, strict=True)]
+        known = {str({"x": p.x.tolist(), "output": _as_list(p.output)}) for p in self.points.values() if p.told}
+        if new := [entry for text, entry in {str(entry): entry for entry in entries}.items() if text not in known]:
+            check.whole("The number of evaluations", len(self.points) + len(new), 0, MAX_EVALUATIONS, "the GP would not fit in memory")
+            self.open_batch("earlier", new)
+
+    def is_news(self, id: int, output: Any) -> bool:
+        """Whether telling this would add anything. Raises if it cannot be told."""
+        if id not in self.points:
+            raise ValueError(f"No point with id {id!r} has been asked for.")
+        point, value = self.points[id], self.as_output(output)
+        if value is not None and point.output is not None and not np.allclose(value, point.output, 1e-9, 0):
+            raise ValueError(f"Point {id} was already told as {point.output.squeeze()}, not {value.squeeze()}.")
+        # A job that failed and was run again may still bring its number.
+        return not point.told or (point.output is None and value is not None)
+
+    def tell(self, id: int, output: Any, error: str | None = None, **details: Any) -> None:
+        if self.is_news(id, output):
+            value = self.as_output(output)
+            if value is None:
+                details["error"] = error or ("no output" if output is None else f"the output was {output}")
+            self._commit({"type": "result", "id": int(id), "output": _as_list(value), **details})
+
+    def discard(self) -> None:
+        """Set aside points of which none has an answer, so that a mended solver starts afresh."""
+        self._commit({"type": "discard"})
+
+    def as_output(self, output: Any) -> np.ndarray | None:
+        """(components,), or None for no answer."""
+        if output is None:
+            return None
+        values = _as_numbers(output)
+        if not np.isfinite(values).all():
+            return None
+        count = count_components(self.problem, values.shape)
+        if self.num_components not in (None, count):
+            raise ValueError(f"limit_state returned {count} components, after {self.num_components} before.")
+        return values.reshape(count)
+
+    def replay(self, records: Iterable[dict[str, Any]]) -> None:
+        for record in records:
+            if record["type"] == "discard":
+                self.points, self.batches = {}, []
+                self.revision += 1
+            elif record["type"] == "batch":
+                self._apply_batch(record["role"], record["points"])
+            elif record["type"] == "result" and record["id"] in self.points:
+                self._apply_result(record)
+
+    def _commit(self, record: dict[str, Any]) -> None:
+        if self.journal is not None:
+            self.journal.append(record)
+        self.replay([record])
+
+    def _apply_batch(self, role: str, entries: list[dict[str, Any]]) -> None:
+        located = zip(entries, self._locate(entries), strict=True)
+        batch = [Point(entry["id"], role, np.array(entry["x"], float), u) for entry, u in located]
+        self.points |= {point.id: point for point in batch}
+        self.batches.append([point for point in batch if point.u is not None])
+        self._next_id = max(self._next_id, *(point.id + 1 for point in batch))
+        for entry in entries:
+            if "output" in entry:
+                self._apply_result(entry)
+
+    def _apply_result(self, record: dict[str, Any]) -> None:
+        point = self.points[record["id"]]
+        self.revision += point.told
+        point.told, point.output = True, self.as_output(record["output"])
+        point.details = {name: record[name] for name in ("error", "seconds", "folder") if name in record}
+        if point.output is not None:
+            self.num_components = len(point.output)
+
+    def _locate(self, entries: list[dict[str, Any]]) -> list[np.ndarray | None]:
+        """Each point's u: as stored, unless the distributions have changed since."""
+        joint, x = self.problem._joint, np.array([entry["x"] for entry in entries], float)
+        with numerics(self.precision):
+            if len(entries[0].get("u", ())) == len(joint.random):
+                u = np.array([entry["u"] for entry in entries])
+                if np.allclose(np.asarray(to_physical(joint, u)), x, rtol=1e-13, atol=0):
+                    return list(u)
+            u = np.asarray(to_normal(joint, x), float)
+        fixed = [i for i in range(x.shape[1]) if i not in joint.random]
+        agrees = np.isclose(x[:, fixed], [joint.entries[i] for i in fixed], rtol=1e-6, atol=0).all(axis=1)
+        return [row if valid else None for row, valid in zip(u, agrees & np.isfinite(u).all(axis=1), strict=True)]
+
+
+def _as_numbers(output: Any) -> np.ndarray:
+    try:
+        values = np.asarray(output)
+        if values.dtype.kind in "iufO":
+            return values.astype(float)
+        if values.dtype.kind == "c":  # As from a root of a negative number.
+            return np.where(values.imag == 0, values.real, np.nan)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"limit_state must return real numbers, not {output!r}.")
+
+
+def _as_list(value: np.ndarray | None) -> list[float] | None:
+    return None if value is None else value.tolist()

@@ -1,0 +1,1 @@
+"""Estimators of the failure probability, its error and its derivatives."""

@@ -1,0 +1,62 @@
+"""The surrogate's error in P_F, from the band where it is unsure of the sign.
+
+With s = sqrt(pi (1 - pi)), Gebelein's inequality bounds the posterior variance of P_F by the
+double integral of s(u) s(v) |rho(u, v)| under p, where rho is the GP's posterior correlation.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _random as random
+from .._compile import compiled
+from .._inputs.special import normal_cdf
+from .._proposal.sampling import resample
+from .._surrogate.system import Surrogate
+
+BAND_SIZE = 192
+# Where the GP is right, the bound is about 1.6 true deviations, so 1.2 would do for 95%. The
+# rest is for where it is not: at kinks its errors share a sign.
+_BOUNDS_PER_HALF_WIDTH = 1.7
+
+
+class Assessment(NamedTuple):
+    probability: Array  # P(mean < 0) on this sample
+    noise: Array  # its standard error, were the points independent
+    expected: Array  # E_p[pi]
+    error: Array  # the 95% half-width due to the surrogate
+    scores: Array  # z at each point of the sample
+    band: Array  # (b, d) points from p s, the best density for the error that remains
+    correlation: Array  # (b, b) of the margin there
+
+
+@compiled("size")
+def assess(surrogate: Surrogate, u: Array, weights: Array, seed: Array, size: int) -> Assessment:
+    """``u`` and ``weights`` are an importance sample of p."""
+    mean, std = surrogate.components(u)
+    scores = mean / std
+    score = surrogate.combine(scores)
+    tail = normal_cdf(-jnp.abs(score))
+    doubt = weights * jnp.sqrt(tail * (1 - tail))
+    # The second term takes over only if no point is in doubt, and then favours the nearest.
+    chosen = resample(doubt + 1e-9 * weights / (1 + jnp.minimum(score**2, 1e6)) ** 2, size, random.uniform(seed))
+    correlation = surrogate.correlation(u[chosen], scores[:, chosen])
+    failing = jnp.where(score < 0, weights, 0)
+    probability = failing.sum()
+    shares = failing / jnp.maximum(probability, 1e-35)
+    return Assessment(
+        probability,
+        probability * jnp.sqrt(jnp.maximum(jnp.sum(shares**2) - 1 / len(u), 0)),
+        jnp.sum(weights * jnp.where(score < 0, 1 - tail, tail)),
+        _BOUNDS_PER_HALF_WIDTH * doubt.sum() * jnp.sqrt(jnp.mean(jnp.abs(correlation))),
+        score,
+        u[chosen],
+        correlation,
+    )
+
+
+def interval_about(probability: Array, half_width: Array) -> tuple[Array, Array]:
+    """Symmetric in log P_F, so that a wide interval stays above zero."""
+    upper = probability + half_width
+    return probability * (probability / jnp.maximum(upper, 1e-35)), jnp.minimum(upper, 1)

@@ -1,0 +1,133 @@
+"""What the surrogate's failure boundary says: importances, sensitivities and design points."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _random as random
+from .._compile import compiled
+from .._inputs.joint import KNOTS, Joint, correlate, knot_position
+from .._proposal.mixture import Mixture, weighted_sample
+from .._proposal.sampling import resample
+from .._pytree import in_chunks
+from .._surrogate.kernel import dot
+from .._surrogate.system import Surrogate
+
+_SAMPLE_SIZE = 2**16
+# Points count as on the boundary within this share of the failures' mean depth behind it.
+_THICKNESS = 0.5
+_NUM_WALKERS = 256
+_WALK_STEPS = 120
+
+
+class Boundary(NamedTuple):
+    importances: Array  # (d,)
+    shares: Array  # (components,)
+    flux: Array  # (d, knots): dP_F for a unit shift of each input's score near each knot
+    factor_gradient: Array  # (d, d): dP_F / dL, for scores = L u
+    margin_gradient: Array  # (components,): dP_F for a unit rise of each component's margin
+    failures: Array  # (walkers, d) from p given failure
+
+
+def _linearise(surrogate: Surrogate, u: Array) -> tuple[Array, Array, Array, Array]:
+    """Component means, and at each point the signed distance to the boundary, its normal, its slope."""
+
+    def total(points: Array) -> tuple[Array, tuple[Array, Array]]:
+        means = surrogate.component_means(points)
+        margin = surrogate.combine(means)
+        return margin.sum(), (means.T, margin)
+
+    gradient, (means, margin) = in_chunks(jax.grad(total, has_aux=True), u, 256)
+    slope = jnp.linalg.norm(gradient, axis=1) + 1e-20
+    return means.T, margin / slope, gradient / slope[:, None], slope
+
+
+@compiled()
+def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boundary:
+    """Surface integrals, from the points of a thin slab moved onto the boundary.
+
+    A change that pushes the boundary outwards by v adds the integral of p v over it to P_F.
+    This holds for every parameter, even one that moves the edge of an input's support.
+    """
+    u, weights = weighted_sample(mixture, seed, _SAMPLE_SIZE)
+    means, distance, normal, slope = _linearise(surrogate, u)
+    failing = jnp.where(distance < 0, weights, 0)
+    mass = failing.sum() + 1e-35
+    width = _THICKNESS * dot(failing, jnp.minimum(-distance, 0.5)) / mass + 1e-9
+    in_slab = jnp.abs(distance) < width
+    on = u - jnp.where(in_slab, distance, 0)[:, None] * normal
+    kernel = jnp.where(in_slab, 0.75 * (1 - (distance / width) ** 2) / width, 0)
+    area = weights * kernel * jnp.exp(jnp.sum(u**2 - on**2, axis=1) / 2)
+
+    factor = surrogate.chart.factor
+    by_score = normal if factor is None else dot(normal, jnp.linalg.inv(factor))
+    importances = dot(area, by_score**2 / (jnp.sum(by_score**2, axis=1, keepdims=True) + 1e-30))
+    push = -area[:, None] * by_score
+    knot, fraction = knot_position(correlate(factor, on))
+    column = jnp.arange(u.shape[1])
+    flux = jnp.zeros((u.shape[1], len(KNOTS))).at[column, knot].add(push * (1 - fraction))
+
+    components = len(surrogate.units)
+    deciding = jax.grad(lambda values: surrogate.combine(values).sum())(means)[:components]
+    rise = jax.vmap(lambda hyper: jnp.exp(hyper.warp(jnp.zeros(()))[1]))(surrogate.posteriors.hyper) / surrogate.units
+    # A failure is shared equally by the components of the cut sets that have failed.
+    sets = surrogate.cut_sets.astype(float)
+    broken = dot(sets, (means[:components] >= 0).astype(float)) == 0
+    blamed = dot(sets.T, broken.astype(float)) > 0
+    return Boundary(
+        importances / (importances.sum() + 1e-35),
+        dot(blamed / jnp.maximum(blamed.sum(axis=0), 1), failing) / mass,
+        flux.at[column, knot + 1].add(push * fraction),
+        dot(push.T, on),
+        -dot(deciding, area / slope) * rise,
+        u[resample(failing, _NUM_WALKERS, random.uniform(seed))],
+    )
+
+
+@compiled()
+def parameter_gradient(joint: Joint, boundary: Boundary) -> Any:
+    """dP_F in every leaf of ``joint``, with the inputs' Pearson correlation held."""
+    scores = jnp.outer(KNOTS, jnp.ones(len(joint.random)))
+    stretch = jax.jvp(lambda z: joint.by_column("from_normal", z), (scores,), (jnp.ones_like(scores),))[1]
+    # Moving a quantile by dx is the same as moving its score by dx / stretch.
+    used = (stretch > 0) & jnp.isfinite(stretch) & (boundary.flux.T != 0)
+    per_quantile = jnp.where(used, boundary.flux.T / jnp.where(used, stretch, 1), 0)
+
+    def change(joint: Joint) -> Array:
+        factor = joint.factor()
+        moved = jnp.sum(per_quantile * joint.by_column("from_normal", jnp.where(used, scores, 0)))
+        return moved if factor is None else moved + jnp.sum(boundary.factor_gradient * factor)
+
+    return jax.grad(change)(joint)
+
+
+@compiled()
+def _walk_inwards(surrogate: Surrogate, u: Array) -> tuple[Array, Array]:
+    """Slide along the boundary towards the origin, in ever shorter steps, which settle in corners."""
+
+    def slide(carry: tuple[Array, Array], rate: Array) -> tuple[tuple[Array, Array], None]:
+        u = carry[0]
+        _, distance, normal, _ = _linearise(surrogate, u)
+        along = u - jnp.sum(u * normal, axis=1, keepdims=True) * normal
+        # Deep inside a region the linearisation is poor, so the steps are short.
+        move = jnp.clip(distance, -0.2, 0.2)[:, None] * normal + rate * along * (jnp.abs(distance) < 0.2)[:, None]
+        return (u - move, distance), None
+
+    rates = np.append(np.geomspace(0.3, 1e-3, _WALK_STEPS - 4), np.zeros(4))
+    return jax.lax.scan(slide, (u, u[:, 0]), jnp.asarray(rates))[0]
+
+
+def design_points(surrogate: Surrogate, failures: Array) -> list[tuple[np.ndarray, float]]:
+    """Each local minimum of |u| on the boundary, and the share of the failures that lead to it."""
+    u, distance = map(np.asarray, _walk_inwards(surrogate, failures))
+    radius = np.linalg.norm(u, axis=1)
+    left, found = np.ones(len(u), bool), []
+    for best in np.argsort(radius):
+        if left[best] and abs(distance[best]) < 0.01:
+            same = left & (np.linalg.norm(u - u[best], axis=1) < 0.3 + 0.2 * radius[best])
+            found.append((u[best], float(same.mean())))
+            left &= ~same
+    return sorted((point for point in found if point[1] >= 0.01), key=lambda point: -point[1])

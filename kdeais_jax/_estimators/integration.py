@@ -1,0 +1,45 @@
+"""Integrate the surrogate's failure region to a set precision. No true evaluation is spent."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _random as random
+from .._compile import compiled
+from .._proposal.mixture import Mixture, weighted_sample
+from .._surrogate.system import Surrogate
+
+REPLICATE_SIZE = 4096
+# The spread of fewer replicates says too little of their error.
+_MIN_REPLICATES = 12
+
+
+class Integral(NamedTuple):
+    value: Array
+    error: Array  # its standard error
+
+
+@compiled()
+def integrate(surrogate: Surrogate, mixture: Mixture, seed: Array, precision: Array, max_replicates: Array) -> Integral:
+    """P(mean < 0), from randomly shifted lattices, until the relative error is ``precision``."""
+
+    def summary(count: Array, mean: Array, scatter: Array) -> Integral:
+        return Integral(mean, scatter / jnp.sqrt(jnp.maximum(count * (count - 1), 1)))
+
+    def add_replicate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, mean, scatter = carry
+        u, weights = weighted_sample(mixture, random.branch(seed, count), REPLICATE_SIZE)
+        # Self-normalising the smaller side keeps a probability near 1 exact.
+        failed = jnp.sum(jnp.where(surrogate.mean(u) < 0, weights, 0))
+        value = jnp.where(failed > 0.5, failed / weights.sum(), failed)
+        # Welford's update, on the root of the sum of squares so that 1e-20 squared does not underflow.
+        change = value - mean
+        return count + 1, mean + change / (count + 1), jnp.hypot(scatter, change * jnp.sqrt(count / (count + 1.0)))
+
+    def is_rough(carry: tuple[Array, Array, Array]) -> Array:
+        value, error = summary(*carry)
+        return (carry[0] < max_replicates) & ((carry[0] < _MIN_REPLICATES) | (error > precision * value))
+
+    return summary(*jax.lax.while_loop(is_rough, add_replicate, (jnp.int32(0), jnp.zeros(()), jnp.zeros(()))))

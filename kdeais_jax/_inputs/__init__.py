@@ -1,0 +1,1 @@
+"""Distributions and dependence: the map from standard normal u to physical x."""

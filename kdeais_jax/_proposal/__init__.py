@@ -1,0 +1,1 @@
+"""Densities to draw from, and the choice of points to evaluate."""

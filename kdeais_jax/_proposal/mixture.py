@@ -1,0 +1,139 @@
+"""A defensive Gaussian mixture fitted to particles: the density that integrates the surrogate."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._pytree import in_chunks
+from .._surrogate.kernel import dot, squared_distances
+from .sampling import lattice, log_normal_density
+from .. import _random as random
+from .._compile import compiled
+
+# A fitted Gaussian is lighter-tailed than p across a boundary. Its twin with unit covariance
+# keeps the weights' variance finite, and one wide Gaussian looks everywhere else.
+_TWIN_SHARE = 0.15
+_WIDE_SHARE = 0.1
+_CLUSTER_STEPS = 3
+# Variances grow by this over d, which fills the gaps between clusters at a cost that d leaves alone.
+_WIDENING = 0.8
+# Rebalancing keeps this much of the old shares, so that no component loses its defence.
+_KEPT_SHARE = 0.1
+
+
+class Mixture(NamedTuple):
+    shares: Array  # (2k + 1,): the clusters, their twins, the wide one
+    means: Array  # (k, d)
+    axes: Array  # (k, d, d): principal axes in columns, narrowest first
+    stds: Array  # (k, d)
+    wide_std: Array
+
+    def log_density(self, u: Array) -> Array:
+        return in_chunks(self._log_density, u, 1024)
+
+    def _log_density(self, u: Array) -> Array:
+        densities, log_unit = self.by_component(u)
+        return jnp.log(dot(self.shares, densities)) + log_unit
+
+    def by_component(self, u: Array) -> tuple[Array, Array]:
+        """(components, m) densities, in a unit for each point whose log comes second."""
+        count, dimension = self.means.shape
+        whiten = self.axes / self.stds[:, None, :]
+        offsets = jnp.sum(self.means[:, :, None] * whiten, axis=1).T
+        white = dot(whiten.transpose(2, 0, 1).reshape(-1, dimension), u.T).reshape(dimension, count, -1)
+        exponents = jnp.concatenate(
+            [
+                jnp.sum((white - offsets[:, :, None]) ** 2, axis=0) + 2 * jnp.log(self.stds).sum(1)[:, None],
+                squared_distances(self.means, u),
+                jnp.sum(u**2, 1)[None] / self.wide_std**2 + 2 * dimension * jnp.log(self.wide_std),
+            ]
+        )
+        least = exponents.min(axis=0)
+        return jnp.exp((least - exponents) / 2), -(least + dimension * math.log(2 * math.pi)) / 2
+
+    def transform(self, uniform: Array) -> Array:
+        """Map the (d + 1)-cube to the mixture. The first coordinate picks the component."""
+        count, dimension = self.means.shape
+        component = jnp.sum(uniform[:, :1] >= jnp.cumsum(self.shares)[:-1], axis=1)
+        cluster = component % count
+        normal = random.normal_quantile(uniform[:, 1:])
+        scaled = normal * jnp.where(component[:, None] < count, self.stds[cluster], 1)
+        local = self.means[cluster] + jnp.sum(self.axes[cluster] * scaled[:, None, :], axis=2)
+        return jnp.where(component[:, None] == 2 * count, self.wide_std * normal, local)
+
+    def sample(self, seed: Array, size: int) -> Array:
+        return self.transform(random.uniform(seed, (size, self.means.shape[1] + 1)))
+
+
+def _num_clusters(dimension: int) -> int:
+    """In many dimensions the particles cannot support many covariances."""
+    return 12 if dimension <= 3 else 8 if dimension <= 8 else 4
+
+
+def blank_mixture(dimension: int, zeros: Any) -> Mixture:
+    count = _num_clusters(dimension)
+    return Mixture(zeros(2 * count + 1), zeros(count, dimension), zeros(count, dimension, dimension), zeros(count, dimension), zeros())
+
+
+@compiled("size")
+def weighted_sample(mixture: Mixture, seed: Array, size: int) -> tuple[Array, Array]:
+    """Evenly spread points u and weights w such that sum(w f(u)) is unbiased for E_p[f]."""
+    u = mixture.transform(lattice(seed, size, mixture.means.shape[1] + 1))
+    return u, jnp.exp(log_normal_density(u) - mixture.log_density(u)) / size
+
+
+@compiled()
+def fit_mixture(u: Array, weights: Array) -> Mixture:
+    """Cluster weighted points by k-means, from the most separated of them.
+
+    That start gives each outlying group a cluster of its own, however little it weighs.
+    """
+    size, dimension = u.shape
+    count = _num_clusters(dimension)
+    weights = weights / weights.sum()
+    alive = weights > 1e-3 / size
+
+    def next_centre(gaps: Array, _: None) -> tuple[Array, Array]:
+        centre = u[jnp.argmax(jnp.where(alive, gaps, -1))]
+        return jnp.minimum(gaps, jnp.sum((u - centre) ** 2, axis=1)), centre
+
+    def regroup(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        centres = carry[0]
+        members = jax.nn.one_hot(jnp.argmin(squared_distances(u, centres), axis=1), count, axis=0) * weights
+        mass = members.sum(1)[:, None]
+        return jnp.where(mass > 0, dot(members, u) / jnp.maximum(mass, 1e-30), centres), members
+
+    centres = jax.lax.scan(next_centre, 1e6 + jnp.sum(u**2, axis=1), length=count)[1]
+    means, members = jax.lax.fori_loop(0, _CLUSTER_STEPS, regroup, (centres, jnp.zeros((count, size))))
+
+    mass = members.sum(1) + 1e-20
+    deviations = u - means[:, None]
+    scatter = dot((deviations * members[:, :, None]).transpose(0, 2, 1), deviations)
+    variances, axes = jnp.linalg.eigh(scatter / mass[:, None, None])
+    # Particles repeat their ancestors, so about one in three counts. A cluster with few of
+    # them takes the typical cluster's variance in every direction.
+    effective = (mass**2 / (jnp.sum(members**2, axis=1) + 1e-30) / 3)[:, None]
+    typical = dot(mass, variances.mean(1))
+    trust = effective / (effective + dimension / 2)
+    variances = (1 + _WIDENING / dimension) * (trust * jnp.maximum(variances, 0) + (1 - trust) * typical) + 1e-8
+
+    shares = 0.85 * mass / mass.sum() + 0.15 / count
+    shares = jnp.concatenate([(1 - _TWIN_SHARE - _WIDE_SHARE) * shares, _TWIN_SHARE * shares, jnp.array([_WIDE_SHARE])])
+    wide_std = jnp.sqrt(jnp.maximum(dot(weights, jnp.mean(u**2, axis=1)), 1))
+    return Mixture(shares, means, axes, jnp.sqrt(variances), wide_std)
+
+
+def rebalanced(mixture: Mixture, u: Array) -> Mixture:
+    """Move the shares towards least variance, given points ``u`` from the integrand."""
+    densities, log_unit = mixture.by_component(u)
+    log_ratio = log_normal_density(u) - log_unit
+    ratio = jnp.exp(log_ratio - log_ratio.max())
+
+    def improve(_: int, shares: Array) -> Array:
+        shares *= jnp.sqrt(dot(densities, ratio / dot(shares, densities) ** 2))
+        return (1 - _KEPT_SHARE) * shares / shares.sum() + _KEPT_SHARE * mixture.shares
+
+    return mixture._replace(shares=jax.lax.fori_loop(0, 8, improve, mixture.shares))

@@ -1,0 +1,67 @@
+"""A particle population on the surrogate, which stands in for the paper's fixed pilot."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _random as random
+from .._surrogate.system import Surrogate
+
+# The share of particles kept at each level.
+_SURVIVORS = 0.25
+# 0.25^40 is 1e-24, past any probability of interest.
+_MAX_LEVELS = 40
+# The particles only shape a proposal, so they need not mix fully.
+_MOVES = 3
+_LONGEST_STEP = 0.9
+_TARGET_ACCEPTANCE = 0.4
+
+
+class _Population(NamedTuple):
+    points: Array  # (m, d + 1): u, and a normal score that stands for the surrogate's error
+    margins: Array
+    level: Array
+    step: Array
+    count: Array
+
+
+def plausible_failures(surrogate: Surrogate, seed: Array, size: int, caution: float) -> Array:
+    """Draw u from p(u) Phi(-z(u) / caution), by subset simulation from scratch.
+
+    That density is the marginal of the event mean + caution * std * e < 0 with e standard
+    normal, so e is one more coordinate and the levels are sets. Moves are preconditioned
+    Crank-Nicolson, whose acceptance does not fall with the number of inputs.
+    """
+    shape = (size, surrogate.chart.dimension + 1)
+    kept = round(size * _SURVIVORS)
+
+    def margin(points: Array) -> Array:
+        mean, std = surrogate.components(points[:, :-1])
+        return surrogate.combine(mean + caution * std * points[:, -1])
+
+    def descend(population: _Population) -> _Population:
+        # The first pass draws from p: its level is infinite and its step is 1.
+        first = population.count == 0
+        noise = random.normal(random.branch(seed, population.count), (_MOVES, *shape))
+        order = jnp.argsort(population.margins)
+        level = jnp.maximum(population.margins[order[kept - 1]], 0)
+        parents = order[jnp.arange(size) % jnp.maximum(kept, jnp.sum(population.margins <= 0))]
+
+        def move(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            points, margins, step = carry
+            proposed = jnp.sqrt(1 - step**2) * points + step * noise[index]
+            proposed_margins = margin(proposed)
+            accept = proposed_margins <= level
+            step = jnp.minimum(step * jnp.exp(accept.mean(dtype=step.dtype) - _TARGET_ACCEPTANCE), _LONGEST_STEP)
+            return jnp.where(accept[:, None], proposed, points), jnp.where(accept, proposed_margins, margins), step
+
+        start = (population.points[parents], population.margins[parents], population.step)
+        points, margins, step = jax.lax.fori_loop(0, jnp.where(first, 1, _MOVES), move, start)
+        return _Population(points, margins, level, step, population.count + 1)
+
+    infinity = jnp.asarray(jnp.inf, float)
+    start = _Population(jnp.zeros(shape), jnp.full(size, infinity), infinity, jnp.ones(()), jnp.int32(0))
+    final = jax.lax.while_loop(lambda p: (p.level > 0) & (p.count <= _MAX_LEVELS), descend, start)
+    return final.points[:, :-1]

@@ -1,0 +1,104 @@
+"""Choose points to evaluate: some settle the uncertain band, and some look for other failures."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _random as random
+from .._inputs.joint import Chart, correlate
+from .._surrogate.kernel import dot, squared_distances
+from .._surrogate.system import Surrogate
+
+_NUM_SUSPECTS = 1024
+_NUM_CANDIDATES = 192
+# A mode this much farther out than the reliability index would still hold about a third of P_F.
+_BEYOND = 0.3
+# Each input goes just far enough out to cross a half-space that depends on it alone.
+_REACH_SLOPE, _REACH_OFFSET = 1.15, 0.7
+# A probe that is expected to fail could mask a second mode, so it counts for less.
+_WORTH_IF_FAILING = 0.5
+# A half-space in which something failed by surprise counts for more.
+_ALARM_WEIGHT = 3.0
+
+
+def most_informative(u: Array, correlation: Array, size: int) -> tuple[Array, Array]:
+    """Pick greedily the points that remove most variance from all of ``u``, given earlier picks.
+
+    Also says which picks are real: ``u`` may hold fewer than ``size`` distinct points.
+    """
+
+    def pick(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        covariance, free = carry
+        variance = jnp.maximum(jnp.diag(covariance), 0) + 1e-3
+        best = jnp.argmax(jnp.where(free, jnp.sum(covariance**2, axis=1) / variance, -1))
+        remaining = covariance - jnp.outer(covariance[best], covariance[best]) / variance[best]
+        return (remaining, free & (u[:, 0] != u[best, 0])), (u[best], free[best])
+
+    return jax.lax.scan(pick, (correlation, jnp.ones(len(u), bool)), length=size)[1]
+
+
+def most_remote(chart: Chart, visited: Array, used: Array, index: Array, seed: Array, size: int) -> Array:
+    """Points farthest from all those visited, where an island of failure would still matter.
+
+    ``index`` is the reliability index. The choice ignores the GP's variance, which knows nothing
+    of a feature that it has never seen.
+    """
+    dimension = visited.shape[1]
+    normal = random.normal(seed, (max(_NUM_CANDIDATES, 4 * size), dimension + 2))
+    # Dropping two coordinates of a point on a sphere leaves it uniform in the ball.
+    radius = jnp.sqrt((index + _BEYOND) ** 2 + dimension - 1)
+    u = radius * normal[:, :dimension] / jnp.linalg.norm(normal, axis=1, keepdims=True)
+    candidates, seen = jnp.split(chart.coordinates(jnp.concatenate([u, visited]), 1.0), [len(u)])
+    gaps = jnp.where(used, squared_distances(candidates, seen), 1e12).min(axis=1)
+
+    def pick(gaps: Array, _: None) -> tuple[Array, Array]:
+        best = jnp.argmax(gaps)
+        return jnp.minimum(gaps, jnp.sum((candidates - candidates[best]) ** 2, axis=1)), u[best]
+
+    return jax.lax.scan(pick, gaps, length=size)[1]
+
+
+def probes(surrogate: Surrogate, visited: Array, kinds: Array, index: Array, seed: Array, size: int) -> tuple[Array, Array]:
+    """Points that would expose a failure mode of which the GP knows nothing.
+
+    A mode hidden under a min() leaves no trace until a point lands near it. So suppose, for many
+    directions, a half-space of failure about as likely as the known region. One is ruled out by
+    an evaluation inside it that came out safe, or that failed as foreseen, provided none there
+    failed by surprise. Probes are a greedy cover of those that remain.
+
+    Args:
+        kinds: (3, n): which visited points were safe, failed, and failed by surprise.
+        index: The reliability index.
+
+    Returns:
+        The probes, and the share of half-spaces still open before each.
+    """
+    dimension = visited.shape[1]
+    normal = random.normal(seed, (_NUM_SUSPECTS, dimension))
+    # Real modes tend to lean on a few inputs, or on some of them equally.
+    kind = np.arange(_NUM_SUSPECTS)[:, None] % 3
+    directions = jnp.where(kind == 0, normal, jnp.where(kind == 1, normal**3, jnp.tanh(normal**7) + 1e-3 * normal))
+    directions /= jnp.linalg.norm(directions, axis=1, keepdims=True)
+    distance = index + _BEYOND
+
+    # A corner of a box lies in many half-spaces at once, with no single input far out.
+    reach = jnp.clip(_REACH_SLOPE * index + _REACH_OFFSET, 3, 9)
+    aims = directions[:_NUM_CANDIDATES]
+    corners = reach * jnp.clip(2 * dimension**0.5 * aims, -1, 1)
+    corners /= jnp.maximum(jnp.abs(correlate(surrogate.chart.factor, corners)).max(1, keepdims=True) / reach, 1)
+    inwards = np.clip(np.linspace(-1, 0.9, len(aims)), 0, 1)[:, None]
+    candidates = corners + inwards * (distance * aims - corners)
+
+    looks_safe = surrogate.mean(jnp.concatenate([candidates, distance * directions])) > 0
+    cleared, seen, alarming = dot(kinds.astype(float), (dot(visited, directions.T) > distance).astype(float)) > 0
+    is_open = looks_safe[len(aims) :] & ~cleared & (alarming | ~seen)
+    worth = jnp.where(looks_safe[: len(aims), None], 1.0, _WORTH_IF_FAILING * ~alarming)
+    covers = (dot(candidates, directions.T) > distance) * worth
+
+    def pick(remaining: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.argmax(dot(covers, remaining))
+        # What no candidate can reach is not worth waiting for.
+        return remaining * (covers[best] == 0), (candidates[best], remaining.mean() * (dot(covers[best], remaining) > 0))
+
+    return jax.lax.scan(pick, is_open * jnp.where(alarming, _ALARM_WEIGHT, 1.0), length=size)[1]

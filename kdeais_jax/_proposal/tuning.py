@@ -1,0 +1,86 @@
+"""Fit a KDE proposal's alpha, bandwidth and exploration share to the surrogate, by gradient."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.scipy.special import log_ndtr, logit, logsumexp
+
+from .. import _random as random
+from .._surrogate.system import Surrogate
+from .kde import NUM_CENTRES, Kde
+from .mixture import Mixture, weighted_sample
+from .sampling import log_normal_density, resample
+
+_SAMPLE_SIZE = 8192
+_NUM_POINTS = 1024
+# Centres are drawn at this alpha and reweighted to any other, which keeps the objective smooth.
+_DRAWING_ALPHA = 0.7
+# The surrogate may be wrong, so p always keeps this share.
+_LEAST_EXPLORATION = 0.01
+_LEARNING_RATE = 0.15
+
+
+class Settings(NamedTuple):
+    alpha: Any
+    bandwidth: Any
+    exploration: Any
+
+
+class Landscape(NamedTuple):
+    """The frozen random numbers that make the objective a smooth function of the settings.
+
+    The points are independent of the centres, or else the best bandwidth would be zero.
+    """
+
+    centres: Array  # (c, d) from p pi^_DRAWING_ALPHA
+    log_soft: Array  # (c,) log pi there
+    points: Array  # (m, d) from p pi
+    mass: Array  # E_p[pi]
+
+    def proposal(self, settings: Settings) -> Kde:
+        log_weights = jax.nn.log_softmax((settings.alpha - _DRAWING_ALPHA) * self.log_soft)
+        bandwidth = jnp.full(self.centres.shape[1], settings.bandwidth, self.centres.dtype)
+        return Kde(self.centres, log_weights, bandwidth, jnp.asarray(settings.exploration, self.centres.dtype))
+
+    def objective(self, settings: Settings) -> Array:
+        """log(E_p[pi p / q] / E_p[pi]^2): the log of one plus a draw's relative variance."""
+        ratios = log_normal_density(self.points) - self.proposal(settings).log_density(self.points)
+        return logsumexp(ratios) - jnp.log(len(ratios) * self.mass)
+
+
+def survey(surrogate: Surrogate, mixture: Mixture, seed: Array, pool: tuple[Array, Array] | None = None) -> Landscape:
+    """Centres come from the weighted points of ``pool``, or else from the mixture."""
+
+    def draw(u: Array, weights: Array, alpha: float, size: int) -> tuple[Array, Array, Array]:
+        log_soft = log_ndtr(-jnp.minimum(surrogate.score(u), 30))
+        weights *= jnp.exp(alpha * log_soft)
+        chosen = resample(weights, size, random.uniform(seed))
+        return u[chosen], log_soft[chosen], weights.sum()
+
+    pool = pool or weighted_sample(mixture, random.branch(seed, 0), _SAMPLE_SIZE)
+    centres, log_soft, _ = draw(*pool, _DRAWING_ALPHA, NUM_CENTRES)
+    points, _, mass = draw(*weighted_sample(mixture, random.branch(seed, 1), _SAMPLE_SIZE), 1.0, _NUM_POINTS)
+    return Landscape(centres, log_soft, points, jnp.maximum(mass, 1e-30))
+
+
+def descend(landscape: Landscape, start: Settings, num_steps: int) -> Settings:
+    """Adam, in coordinates that keep each setting in its range."""
+    floor = _LEAST_EXPLORATION
+
+    def bounded(free: Array) -> Settings:
+        return Settings(jax.nn.sigmoid(free[0]), jnp.exp(free[1]), floor + (1 - floor) * jax.nn.sigmoid(free[2]))
+
+    optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, num_steps, 0.2), b1=0.5)
+
+    def improve(_: int, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        free, memory = carry
+        gradient = jnp.nan_to_num(jax.grad(lambda point: landscape.objective(bounded(point)))(free))
+        change, memory = optimiser.update(gradient, memory)
+        return optax.apply_updates(free, change), memory
+
+    shares = logit(jnp.clip(jnp.array([start.alpha, (start.exploration - floor) / (1 - floor)]), 0.002, 0.998))
+    free = jnp.array([shares[0], jnp.log(start.bandwidth), shares[1]])
+    return bounded(jax.lax.fori_loop(0, num_steps, improve, (free, optimiser.init(free)))[0])

@@ -1,0 +1,61 @@
+"""Counter-based random numbers that compile to a single kernel.
+
+On a CPU each `jax.random.normal` costs up to a second to compile, and an iteration needs
+several. Here a seed is two 32-bit words taken from the caller's JAX key, and number i is a hash
+of the seed and i. So draws do not depend on an array's padded size, on vmap or on the device.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erfinv
+
+from ._compile import compiled
+
+
+def _mix(word: Array) -> Array:
+    """MurmurHash3's finaliser: a bijection in which each input bit flips every output bit."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+def _hash(seed: Array, counter: Array) -> Array:
+    return _mix(_mix(counter * np.uint32(0x9E3779B9) + seed[0]) ^ seed[1])
+
+
+def seed_of(key: Array) -> Array:
+    """The seed of a JAX key, typed or raw."""
+    words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    if words.ndim != 1 or words.dtype != np.uint32:
+        raise TypeError("key must be one JAX random key, such as jax.random.key(0).")
+    return words[:2]
+
+
+@compiled()
+def branch(seed: Array, index: Any) -> Array:
+    """An independent seed for each ``index``."""
+    counter = 2 * jnp.asarray(index).astype(jnp.uint32) + np.array([1, 2], np.uint32)
+    # The barrier stops XLA from hashing the seed again for every number drawn from it.
+    return jax.lax.optimization_barrier(_mix(_hash(seed, ~counter) + seed))
+
+
+def uniform(seed: Array, shape: tuple[int, ...] = ()) -> Array:
+    """Strictly inside (0, 1)."""
+    words = _hash(seed, jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+    bits = min(31, jnp.finfo(jnp.result_type(float)).nmant)
+    return ((words >> (32 - bits)).astype(jnp.int32).astype(float) + 0.5) / 2.0**bits
+
+
+def normal_quantile(fraction: Array) -> Array:
+    """Phi^-1, cheaply. It stops 5.2 deviations out in float32 and 8.1 in float64."""
+    edge = 1 - 2 * jnp.finfo(fraction.dtype).eps
+    return math.sqrt(2) * erfinv(jnp.clip(2 * fraction - 1, -edge, edge))
+
+
+def normal(seed: Array, shape: tuple[int, ...]) -> Array:
+    return jax.lax.optimization_barrier(normal_quantile(uniform(seed, shape)))

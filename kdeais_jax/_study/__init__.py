@@ -1,0 +1,1 @@
+"""Study files, external solvers, spreadsheets and reports."""

@@ -1,0 +1,111 @@
+"""A study's output folder: the journal, a copy of the study, and what is derived from them."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from .._core import summary
+from .._core.result import Result
+from .._drivers.journal import Journal, read_records
+from .._drivers.session import Session
+from .schema import validated
+from .study import Study
+from .tables import as_csv, output_columns
+
+JOURNAL, SETTINGS, EVALUATIONS = "journal.jsonl", "study.json", "evaluations"
+
+
+def default_folder(study_path: Path) -> Path:
+    return study_path.with_suffix(".kdeais")
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """A reader sees the old file or the new one, never a part."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        draft.write_text(text, encoding="utf-8", newline="")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def opened(study: Study, folder: Path, fingerprint: dict[str, str] | None, same_solver: bool = False) -> Iterator[Session]:
+    """The folder's session, locked for writing. The table of evaluations is kept up on any exit."""
+    with study.session() as session:
+        session._book.attach(Journal(folder / JOURNAL, study.problem.names, fingerprint, same_solver))
+        write_atomically(folder / SETTINGS, json.dumps(study.file.model_dump(exclude_unset=True) | {"version": study.file.version}, indent=2))
+        try:
+            yield session
+        finally:
+            with contextlib.suppress(OSError):  # A full disk has been reported already.
+                write_atomically(folder / "evaluations.csv", _evaluations_table(session))
+
+
+def inspected(folder: Path) -> Session:
+    """The folder's session as it stands, read without the lock and never written back."""
+    if not (folder / JOURNAL).is_file() or not (folder / SETTINGS).is_file():
+        raise ValueError(f"{folder} is not a study's folder: it has no {JOURNAL} and {SETTINGS}.")
+    file = validated(json.loads((folder / SETTINGS).read_bytes()), folder / SETTINGS)
+    session = Study.of(file, folder / SETTINGS).session()
+    session._book.replay(read_records(folder / JOURNAL)[0][1:])
+    return session
+
+
+class Standing:
+    """Where a session stands: its result, if it has one yet, and what is outstanding."""
+
+    def __init__(self, session: Session) -> None:
+        self.finished = session.finished
+        self.names, self.points = session._problem.names, list(session._book.points.values())
+        self.result: Result | None = None if session._state is None else session.result()
+        told = [point for point in self.points if point.told and point.u is not None]
+        self.failed = [point for point in told if point.output is None]
+        self.counts = {
+            "num_evaluations": len(told),
+            "num_failed_evaluations": len(self.failed),
+            "num_pending": len(session._book.untold()),
+            "num_set_aside": sum(point.told and point.u is None for point in self.points),
+        }
+
+    @property
+    def status(self) -> str:
+        counts = self.counts
+        status = f"Not finished: {counts['num_evaluations']} evaluations so far, of which {counts['num_failed_evaluations']} gave no answer, and {counts['num_pending']} outstanding."
+        if self.finished and self.result is not None:
+            status = self.result.status
+        if counts["num_set_aside"]:
+            status += f" {counts['num_set_aside']} stored evaluations are not used, since the inputs can no longer take their values."
+        return status
+
+    def as_dict(self) -> dict[str, Any]:
+        found: dict[str, Any] = {"format_version": summary.RESULT_FORMAT_VERSION, "probability": None, "interval": None, "converged": False}
+        if self.result is not None:
+            found = self.result.to_dict() if self.finished else summary.headline(self.result) | {"converged": False}
+        return found | self.counts | {"finished": self.finished, "status": self.status}
+
+    def __str__(self) -> str:
+        return self.status if self.result is None else summary.text(self.result, status=self.status)
+
+
+def _evaluations_table(session: Session) -> str:
+    book = session._book
+    outputs = output_columns(book.num_components or 1)
+    rows = [
+        [
+            point.id,
+            *point.x.tolist(),
+            *(["failed"] * len(outputs) if point.output is None else point.output.tolist()),
+            point.role,
+            point.details.get("seconds", ""),
+            " | ".join(point.details.get("error", "").splitlines()),
+        ]
+        for point in book.points.values()
+        if point.told
+    ]
+    text = as_csv(["id", *book.problem.names, *outputs, "role", "seconds", "cause_of_failure"], rows)
+    # Excel reads UTF-8 only behind a byte-order mark, which plain ASCII can do without.
+    return text if text.isascii() else "\ufeff" + text

@@ -1,0 +1,164 @@
+"""The study file: its schema, and messages that say which entry is wrong."""
+
+import re
+import tomllib
+import unicodedata
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydantic
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt
+
+from .. import _checks as check
+from .text import CODE_PAGES, decode, read_bytes, unicode_encoding
+
+MAX_STUDY_BYTES = 2**20
+MAX_WORKERS = 1000
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            raise ValueError("must be a table, under a heading in square brackets")
+        given = lowered(given)
+        for key in given.keys() - cls.model_fields.keys():
+            homes = [name for name, section in _SECTIONS.items() if key in section.model_fields]
+            hint = f"It belongs under [{homes[0]}]." if homes else check.suggestion(key, cls.model_fields)
+            raise ValueError(f"has no option {key!r}. {hint}")
+        return given
+
+
+class Simulator(_Section):
+    command: str | list[str] | None = None
+    function: str | None = None
+    template: str | list[str] = []
+    files: list[str] = []
+    output_file: str | None = None
+    output_pattern: str | None = None
+    timeout: Annotated[StrictFloat, Field(gt=0, allow_inf_nan=False)] | None = None
+    workers: Annotated[StrictInt, Field(ge=1, le=MAX_WORKERS)] = 1
+    scheduler: str | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _consistent(self) -> "Simulator":
+        if (self.command is None) == (self.function is None):
+            raise ValueError("needs exactly one of command and function")
+        for option in self.model_fields_set & {"template", "output_file", "output_pattern"}:
+            if self.function is not None:
+                raise ValueError(f"has {option}, which applies to a command and not to a function")
+        try:
+            re.compile(self.output_pattern or "")
+        except re.error as error:
+            raise ValueError(f"has an output_pattern that is no regular expression: {error}") from None
+        return self
+
+
+class Failure(_Section):
+    below: StrictFloat | list[StrictFloat] | None = None
+    above: StrictFloat | list[StrictFloat] | None = None
+    system: str | list[list[StrictInt]] | None = None
+    failed_evaluations: str = "unknown"
+
+    @pydantic.model_validator(mode="after")
+    def _one_side(self) -> "Failure":
+        if (self.below is None) == (self.above is None):
+            raise ValueError("needs exactly one of below and above")
+        return self
+
+
+class Correlation(_Section):
+    pairs: list[tuple[str, str, StrictFloat]] | None = None
+    matrix: list[list[StrictFloat]] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_form(self) -> "Correlation":
+        if (self.pairs is None) == (self.matrix is None):
+            raise ValueError("needs exactly one of pairs and matrix")
+        return self
+
+
+class Run(_Section):
+    """`Config` checks the ranges, and which settings go with which method."""
+
+    method: str = "default"
+    seed: StrictInt = 0
+    precision: str = "float64"
+    budget: StrictInt | None = None
+    tolerance: StrictFloat | None = None
+    verify: StrictInt | None = None
+    batch_size: StrictInt | None = None
+    num_initial: StrictInt | None = None
+    num_iterations: StrictInt | None = None
+    exploration: StrictFloat | None = None
+    exploration_decay: StrictFloat | None = None
+    tune: StrictBool | None = None
+    pilot_size: StrictInt | StrictFloat | None = None
+    alpha: StrictFloat | None = None
+    bandwidth: StrictFloat | str | None = None
+
+
+class StudyFile(_Section):
+    version: Annotated[StrictInt, Field(ge=1, le=1)] = 1
+    inputs: dict[str, Any]
+    correlation: Correlation | None = None
+    simulator: Simulator | None = None
+    failure: Failure
+    run: Run = Field(default_factory=Run)
+
+
+_SECTIONS: dict[str, type[_Section]] = {"simulator": Simulator, "failure": Failure, "run": Run, "correlation": Correlation}
+
+
+def lowered(table: dict[str, Any]) -> dict[str, Any]:
+    """Options match whatever their case and the spaces about them."""
+    result = {key.strip().lower(): value for key, value in table.items()}
+    if len(result) < len(table):
+        raise ValueError(f"gives an option twice, in different letter case: {', '.join(table)}")
+    return result
+
+
+def validated(raw: Any, source: object) -> StudyFile:
+    try:
+        return StudyFile.model_validate(raw)
+    except pydantic.ValidationError as invalid:
+        error = invalid.errors()[0]
+    where = " ".join([*(f"[{part}]" for part in error["loc"][:1]), *map(str, error["loc"][1:2])]) or "the study"
+    if error["type"] == "value_error":
+        fault = str(error["ctx"]["error"])
+    elif error["type"] == "missing" and len(error["loc"]) == 1:
+        fault = "is missing"
+    else:
+        fault = f"{error['msg'].removeprefix('Input ')}, not {error['input']!r}"
+    raise ValueError(f"{source}: {where} {fault}{'' if fault[-1] in '.?' else '.'}")
+
+
+def read_study(path: Path) -> StudyFile:
+    data = read_bytes(path, MAX_STUDY_BYTES)
+    raw = _parse(path, decode(data))
+    # Comments may be in any code page. Names may too, if they mean the same in the common ones.
+    if unicode_encoding(data) is None and any(_parse(path, decode(data, page)) != raw for page in CODE_PAGES[1:3]):
+        raise ValueError(f"{path} is not UTF-8, and its names read differently in different code pages. Save it as UTF-8.")
+    return validated(raw, path)
+
+
+def _parse(path: Path, text: str) -> dict[str, Any]:
+    text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError(f"{path} is nested too deeply to be a study file.") from None
+    except tomllib.TOMLDecodeError as error:
+        where = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(where[1]) - 1].strip()[:200] if where else ""
+        hints = [
+            (r"\d,\d", "Numbers need a decimal point, not a comma."),
+            (r"[\u2018-\u201f]", "Quotes must be the plain kind."),
+            (r'"[^"]*\\', "Put text with backslashes in single quotes."),
+            (r"^[^\"'=#\[]*[^\w\s=-][^=]*=|^\w+ \w[^=]*=", 'Quote a name with spaces or symbols: "Tmax (\u00b0C)" = ...'),
+        ]
+        hint = next((hint for pattern, hint in hints if re.search(pattern, line, re.ASCII)), "")
+        raise ValueError(f"{path} is not valid TOML: {error}.\n  {line!r}\n{hint}".strip()) from None

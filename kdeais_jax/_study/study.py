@@ -1,0 +1,153 @@
+"""A study file as a problem, a config and a solver."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._core.config import Config, overridden
+from .._core.problem import Problem
+from .._drivers.estimate import batch_size_for
+from .._drivers.session import Session
+from .._inputs import distributions
+from .._inputs.adapters import Truncated
+from .schema import Correlation, StudyFile, lowered, read_study
+from .solver import Solver
+
+_FAMILIES = {
+    family.__name__.lower(): family
+    for family in (
+        distributions.Normal,
+        distributions.LogNormal,
+        distributions.Uniform,
+        distributions.Gumbel,
+        distributions.Weibull,
+        distributions.Exponential,
+        distributions.Gamma,
+        distributions.Beta,
+    )
+}
+# These mean something else as a placeholder or as a column.
+_RESERVED = re.compile(r"id|output(_\d+)?|study_dir", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Study:
+    file: StudyFile
+    problem: Problem
+    config: Config
+    path: Path
+
+    @staticmethod
+    def load(path: Path) -> "Study":
+        return Study.of(read_study(path), path)
+
+    @staticmethod
+    def of(file: StudyFile, path: Path) -> "Study":
+        inputs = {}
+        for name, entry in file.inputs.items():
+            with _blaming(f"{path}: [inputs] {name}"):
+                if _RESERVED.fullmatch(name.strip()):
+                    raise ValueError("this name is reserved; choose another.")
+                inputs[name] = _input(entry)
+        with _blaming(str(path)):
+            failure = file.failure
+            problem = Problem(
+                inputs,
+                fails_below=failure.below,
+                fails_above=failure.above,
+                correlation=_matrix(file.correlation, list(inputs)),
+                system=failure.system.strip().lower() if isinstance(failure.system, str) else failure.system,
+                failed_evaluations=failure.failed_evaluations.strip().lower(),
+            )
+        with _blaming(f"{path}: [run]"):
+            study = Study(file, problem, _config(file), path)
+            study.session()
+        return study
+
+    def session(self) -> Session:
+        """A new one, with no journal yet."""
+        return Session(self.problem, config=self.config, seed=self.file.run.seed, precision=self.file.run.precision)
+
+    def solver(self, folder: Path) -> Solver:
+        """The solver, with its evaluations under ``folder``."""
+        if self.file.simulator is None:
+            raise ValueError(f"{self.path} has no [simulator]. Add one, or use `kdeais ask` and `kdeais tell`.")
+        with _blaming(f"{self.path}: [simulator]"):
+            return Solver(self.file.simulator, self.problem.names, self.path.absolute().parent, folder.absolute())
+
+
+@contextlib.contextmanager
+def _blaming(where: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{where}: {error}") from None
+
+
+def _input(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return check.number('An input that is not a table such as { distribution = "normal", mean = 0, std = 1 }', entry)
+    parameters = lowered(entry)
+    if not isinstance(kind := parameters.pop("distribution", None), str):
+        raise ValueError(f"needs a distribution, one of {', '.join(_FAMILIES)}; it has {', '.join(entry) or 'nothing'}.")
+    kind = kind.strip().lower()
+    if kind == "constant":
+        check.known_options("A constant", parameters, ["value"])
+        return check.number("value", parameters.get("value"))
+    if kind.startswith("scipy."):
+        family = _scipy_family(kind.rpartition(".")[2])
+    else:
+        family = _FAMILIES[check.one_of("distribution", re.sub(r"[-_ ]", "", kind), [*_FAMILIES, "constant"])]
+    if family in (distributions.Uniform, distributions.Beta):
+        bounds = {side: parameters.pop(f"truncated_{side}", None) for side in ("lower", "upper")}
+    else:
+        bounds = {side: parameters.pop(side, None) for side in ("lower", "upper")}
+    law = family(**parameters)
+    return law if bounds == {"lower": None, "upper": None} else Truncated(law, **bounds)
+
+
+def _scipy_family(name: str) -> Any:
+    import scipy.stats
+
+    names = [key for key, value in vars(scipy.stats).items() if isinstance(value, scipy.stats.rv_continuous)]
+    family = getattr(scipy.stats, check.one_of("SciPy's distribution", name, names))
+    shapes = (family.shapes or "").replace(",", " ").split()
+
+    def frozen(**parameters: Any) -> Any:
+        check.known_options(f"scipy.{name}", parameters, [*(shape.lower() for shape in shapes), "loc", "scale"])
+        values = [check.number(shape, parameters.pop(shape.lower(), None), allow_infinite=True) for shape in shapes]
+        return family(*values, **parameters)
+
+    return frozen
+
+
+def _matrix(correlation: Correlation | None, names: list[str]) -> Any:
+    if correlation is None or correlation.pairs is None:
+        return correlation and correlation.matrix
+    matrix, seen = np.eye(len(names)), set()
+    for *pair, value in correlation.pairs:
+        i, j = sorted(names.index(check.one_of("A name in [correlation]", name, names)) for name in pair)
+        if i == j or (i, j) in seen:
+            raise ValueError(f"[correlation] pairs {names[i]} with {'itself' if i == j else names[j] + ' twice'}.")
+        seen.add((i, j))
+        matrix[i, j] = matrix[j, i] = value
+    return matrix
+
+
+def _config(file: StudyFile) -> Config:
+    settings = file.run.model_dump(exclude_none=True, exclude={"method", "seed", "precision"})
+    workers = file.simulator.workers if file.simulator else 1
+    if check.one_of("method", file.run.method.strip().lower(), ["default", "paper"]) == "default":
+        for name in settings.keys() & {"alpha", "bandwidth", "pilot_size"}:
+            raise ValueError(f'{name} applies only with method = "paper".')
+        return Config(**{"batch_size": batch_size_for(workers), **settings})
+    if "budget" in settings and "num_iterations" in settings:
+        raise ValueError("Give budget or num_iterations, not both.")
+    outer = {name: settings.pop(name, None) for name in ("budget", "tolerance")}
+    return overridden(Config.paper(**{"batch_size": max(5, workers), **settings}), **outer)

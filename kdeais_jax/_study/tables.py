@@ -1,0 +1,158 @@
+"""CSV files: results as spreadsheets save them, and tables that are safe to open in one."""
+
+import csv
+import io
+import itertools
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from .text import CODE_PAGES, decode, parse_number, read_bytes, unicode_encoding
+
+MAX_RESULTS_BYTES = 2**25
+MAX_ROWS = 100_000
+_TITLE_LINES = 50
+_FAILED = re.compile(r"fail(ed)?|error|crash(ed)?|timeout|n/?a|null|none|#[\w/]+[!?]?", re.IGNORECASE)
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")}
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    id: int | None
+    output: list[float] | None  # None if it is left blank; NaN for a failed evaluation
+    inputs: dict[str, tuple[float, float]]  # each value, and the size of its last digit
+
+
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Numbers have every digit. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    text = io.StringIO()
+    for row in itertools.chain([header], rows):
+        cells = [f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell for cell in row]
+        csv.writer(text, lineterminator="\n").writerow(cells)
+    return text.getvalue()
+
+
+def output_columns(count: int) -> list[str]:
+    return ["output"] if count == 1 else [f"output_{k}" for k in range(count)]
+
+
+def read_results(path: Path, names: Sequence[str]) -> list[Row]:
+    data = read_bytes(path, MAX_RESULTS_BYTES)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook. Save the sheet as CSV.")
+    # Only the names can tell one code page from another, so take the one that matches most.
+    pages = CODE_PAGES[:1] if unicode_encoding(data) else CODE_PAGES
+    layouts = [(page, _find_header(decode(data[: 2**20], page), names)) for page in pages]
+    page, layout = max(layouts, key=lambda found: len(found[1][2]) if found[1] else 0)
+    if layout is None:
+        first = re.split(r"[,;\t|]", decode(data[:2000]).strip().partition("\n")[0][:200])
+        raise ValueError(f"{path} needs a header with the columns id and output, or the inputs' names and output. Its first line has {first}.")
+    delimiter, start, columns = layout
+    lines = decode(data, page).split("\n", MAX_ROWS + start + 1)
+    if len(lines) > MAX_ROWS + start + 1 and lines[-1].strip():
+        raise ValueError(f"{path} has more than {MAX_ROWS:,} rows.")
+    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
+    try:
+        header, *body = [(reader.line_num + start, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {reader.line_num + start}: {error}.") from None
+    try:
+        return _rows([row for row in body if any(row[1]) and row[1] != header[1] and row[1][0][:2] != "# "], len(header[1]), columns, delimiter)
+    except ValueError as error:
+        raise ValueError(f"{path}, {error}") from None
+
+
+def _key(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").split()).lstrip("'#").strip()
+
+
+def _find_header(text: str, names: Sequence[str]) -> tuple[str, int, dict[str, int]] | None:
+    """The delimiter, the header's line, and the column of each name that it has."""
+    exact = {_key(name): name for name in names}
+    folded = [key.casefold() for key in exact]
+    loose = {key.casefold(): name for key, name in exact.items() if folded.count(key.casefold()) == 1}
+    for (number, line), delimiter in itertools.product(enumerate(text.split("\n", _TITLE_LINES)[:_TITLE_LINES]), ",;\t|"):
+        found = []
+        for column, cell in enumerate(next(csv.reader([line[: 2**16].replace("\0", "")], delimiter=delimiter, skipinitialspace=True), [])):
+            key = _key(cell)
+            special = re.fullmatch(r"id|output([ _]\d+)?", key.casefold())
+            if name := special[0].replace(" ", "_") if special else exact.get(key) or loose.get(key.casefold()):
+                found.append((name, column))
+        columns = dict(found)
+        if len(columns) > 1 and ("output" in columns or "output_0" in columns or "output_1" in columns):
+            for name in (name for name, column in found if columns[name] != column):
+                raise ValueError(f"The header has two columns for {name}.")
+            return delimiter, number, columns
+    return None
+
+
+def _rows(body: list[tuple[int, list[str]]], width: int, columns: dict[str, int], delimiter: str) -> list[Row]:
+    outputs = sorted((name for name in columns if re.fullmatch(r"output(_\d+)?", name)), key=lambda name: (len(name), name))
+    inputs = [name for name in columns if name != "id" and name not in outputs]
+    for line, cells in body:
+        if any(cells[width:]):
+            raise ValueError(f"line {line} has more cells than the header. If commas are decimal marks, separate cells with semicolons.")
+    table = [(line, {name: _bare(cells[i]) if i < len(cells) else "" for name, i in columns.items()}) for line, cells in body]
+    mark = _decimal_mark([cell for _, row in table for cell in row.values()], delimiter)
+
+    def number(line: int, name: str, cell: str) -> tuple[float, float]:
+        plain = _with_point(cell, mark)
+        value = math.nan if name in outputs and _FAILED.fullmatch(cell) else parse_number(plain or "")
+        if plain is None:
+            raise ValueError(f"line {line}: {cell!r} under {name} is ambiguous. Use one decimal mark throughout, and no thousands separators.")
+        if value is None or (name not in outputs and not math.isfinite(value)):
+            hint = ' Write "failed" for an evaluation that gave no answer.' if name in outputs else ""
+            raise ValueError(f"line {line}: {cell!r} under {name} is not a number.{hint}")
+        exponent = Decimal(repr(value) if re.search("[^-+.eE0-9]", plain) else plain).as_tuple().exponent
+        return value, 10.0 ** min(exponent, 300) if isinstance(exponent, int) else 0.0
+
+    rows = []
+    for line, row in table:
+        id = number(line, "id", row["id"])[0] if row.get("id") else None
+        if id is not None and id % 1:
+            raise ValueError(f"line {line}: the id {row['id']!r} is not a whole number.")
+        output = [number(line, name, row[name])[0] for name in outputs if row[name]]
+        if 0 < len(output) < len(outputs) and all(map(math.isfinite, output)):
+            raise ValueError(f"line {line} has only {len(output)} of its {len(outputs)} outputs.")
+        values = {name: number(line, name, row[name]) for name in inputs if row[name]}
+        rows.append(Row(line, None if id is None else int(id), output or None, values))
+    return rows
+
+
+def _bare(cell: str) -> str:
+    """Without the spaces and apostrophes that group thousands, or a spreadsheet's marks of text."""
+    cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u200b", "").strip()
+    cell = re.sub(r"""^'|^="(.*)"$""", r"\1", cell)
+    return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))", "", cell)
+
+
+def _decimal_mark(cells: list[str], delimiter: str) -> str | None:
+    """The mark that the numbers prove, such as 0,5 or 1,234.5. A bare 1,234 proves nothing."""
+    proven = set()
+    for cell in cells:
+        marks = re.findall("[.,]", cell) if re.fullmatch(r"[-+\d.,eEdD]+", cell) else []
+        if marks and (len(set(marks)) == 2 or not _GROUPED[marks[0]].fullmatch(cell)):
+            proven.add(marks[-1])
+        elif len(marks) > 1:
+            proven.add("," if marks[0] == "." else ".")
+    if proven:
+        return proven.pop() if len(proven) == 1 else None
+    # Semicolons are what a spreadsheet uses where the comma is the decimal mark.
+    has_commas, has_points = (any(mark in cell for cell in cells) for mark in ",.")
+    return "." if not has_commas else "," if delimiter == ";" and not has_points else None
+
+
+def _with_point(cell: str, mark: str | None) -> str | None:
+    """The cell with a decimal point and no grouping, or None if it could mean two things."""
+    if mark is None:
+        return None if any(pattern.fullmatch(cell) for pattern in _GROUPED.values()) else cell.replace(",", ".")
+    other = "," if mark == "." else "."
+    if other in cell and _GROUPED[other].fullmatch(cell):
+        cell = cell.replace(other, "")
+    return cell.replace(",", ".") if mark == "," else cell

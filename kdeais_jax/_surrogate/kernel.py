@@ -1,0 +1,60 @@
+"""A stationary kernel whose smoothness is learnt, and the distances it is built on."""
+
+import jax
+import jax.numpy as jnp
+import tinygp
+from jax import Array
+
+# Up to this many axes, summing squared differences is both faster and more exact than a product.
+_UNROLLED_AXES = 12
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A full-precision product. A TPU's default, bfloat16, would swamp the posterior variance."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    """(m, d) and (n, d) to (m, n)."""
+    if a.shape[1] > _UNROLLED_AXES:
+        return jnp.maximum(jnp.sum(a**2, 1)[:, None] + jnp.sum(b**2, 1) - 2 * dot(a, b.T), 0)
+    # Without the barrier XLA repeats the work that made the points for every pair of them.
+    columns = zip(*jax.lax.optimization_barrier((a.T, b.T)), strict=True)
+    return sum((jnp.square(p[:, None] - q) for p, q in columns), jnp.zeros((), a.dtype))
+
+
+@jax.custom_jvp
+def pairwise_squared_distances(points: Array) -> Array:
+    """`squared_distances` of a set with itself, whose derivative is one product and not d sums."""
+    return squared_distances(points, points) * (1 - jnp.eye(len(points)))
+
+
+@pairwise_squared_distances.defjvp
+def _pairwise_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (points,), (change,) = primals, tangents
+    half = 2 * (jnp.sum(points * change, 1)[:, None] - dot(points, change.T))
+    return pairwise_squared_distances(points), half + half.T
+
+
+class MixedKernel(tinygp.kernels.Kernel):
+    """A convex sum of the squared-exponential and the Matérn 5/2, 3/2 and 1/2 kernels.
+
+    They suit analytic functions, ordinary ones, kinks and jumps. Their ``weights`` replace a
+    discrete choice, and the Matérn terms share a ``rate`` so that they share an exponential.
+    With no weights this is plain Matérn 5/2. Inputs come divided by their length scales.
+    """
+
+    weights: Array | None
+    rate: Array
+
+    def evaluate(self, X1: Array, X2: Array) -> Array:
+        return self.profile(jnp.sum(jnp.square(X1 - X2)))
+
+    def profile(self, squared_distance: Array) -> Array:
+        # The floor keeps the square root's derivative finite on the diagonal.
+        r = self.rate * jnp.sqrt(jnp.maximum(squared_distance, 1e-30))
+        if self.weights is None:
+            return (1 + r * (1 + r / 3)) * jnp.exp(-r)
+        analytic, ordinary, kinked, jumping = self.weights
+        polynomial = (ordinary + kinked + jumping) + r * ((ordinary + kinked) + r * (ordinary / 3))
+        return analytic * jnp.exp(-squared_distance / 2) + polynomial * jnp.exp(-r)

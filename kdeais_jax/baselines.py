@@ -1,0 +1,205 @@
+"""The methods that the paper compares with, on the same problems and with the same result type.
+
+They share this package's GP and samplers, so that a comparison is of the methods alone. Each
+spends its whole budget, and its interval is the normal one from the sample variance.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import _checks as check
+from . import _random as random
+from ._compile import compiled, numerics
+from ._core import engine
+from ._core.config import MAX_EVALUATIONS, Config
+from ._core.learning import learn, restored, shrunk
+from ._core.problem import Problem, count_components, cut_sets_of, dimension_of, margins_of, require_problem
+from ._core.result import Answer, Evaluations, Result
+from ._core.state import State, capacity_for, record
+from ._drivers.session import seed_words
+from ._drivers.traced import evaluate
+from ._inputs.joint import chart_of, to_physical
+from ._inputs.special import normal_cdf
+from ._proposal.mixture import Mixture, fit_mixture, weighted_sample
+from ._proposal.particles import plausible_failures
+from ._proposal.sampling import latin_hypercube, log_normal_density, resample
+from ._surrogate.system import Surrogate, system_margin
+
+__all__ = ["gpais", "monte_carlo", "two_stage"]
+
+# Every point and output is kept in the result.
+_MAX_MONTE_CARLO_VALUES = 10**8
+_NUM_PARTICLES = 256
+_EMULATOR_SAMPLES = 2048
+_HISTORY_LENGTH = 50
+# One iteration refines the hyperparameters only so far; a single fit repeats it this often.
+_REFITS = 3
+
+
+def monte_carlo(problem: Problem, *, budget: int = 10**5, seed: int = 0) -> Result:
+    """Plain Monte Carlo, with the exact (Clopper-Pearson) interval."""
+    from scipy.special import betaincinv
+
+    dimension = dimension_of(require_problem(problem))
+    budget = check.whole("budget", budget, 1, _MAX_MONTE_CARLO_VALUES // dimension, "the points would not fit in memory")
+    with numerics("float64"):
+        u = np.asarray(jax.random.normal(jax.random.wrap_key_data(seed_words(seed)), (budget, dimension)))
+        outputs = _evaluator(problem)(u)
+        failed = _failed(problem, outputs)
+        hits = int(failed.sum())
+        lower = betaincinv(hits, budget - hits + 1, 0.025) if hits else 0.0
+        upper = betaincinv(hits + 1, budget - hits, 0.975) if hits < budget else 1.0
+        return _result(problem, "monte_carlo", u, outputs, _running_mean(failed.astype(float), 0), (lower, upper))
+
+
+def gpais(problem: Problem, *, num_initial: int = 5, batch_size: int = 5, num_iterations: int = 100, seed: int = 0) -> Result:
+    """Gaussian process adaptive importance sampling (Dalbey and Swiler, 2014).
+
+    Each batch is drawn from p times the GP's expected indicator, normalised on the GP. The
+    estimate weighs every point by the mixture of all those densities and the first batch's p.
+    """
+    config = Config.paper(num_initial=num_initial, batch_size=batch_size, num_iterations=num_iterations)
+    dimension, words, at = dimension_of(require_problem(problem)), seed_words(seed), _evaluator(problem)
+    with numerics("float64"):
+        batches = [np.asarray(engine.first_batch(problem, config, words))]
+        outputs, state, past = [at(batches[0])], None, []
+        for iteration in range(num_iterations):
+            branch = random.branch(words, iteration + 1)
+            state = _learnt(problem, config, state, batches[-1], outputs[-1], branch, config.sizes(dimension)[1])
+            batch, normaliser = _expected_indicator_draws(state.surrogate, branch, batch_size)
+            past.append((shrunk(state.surrogate), state.data, float(normaliser)))
+            batches.append(np.asarray(batch))
+            outputs.append(at(batches[-1]))
+
+        u, failed = np.concatenate(batches), _failed(problem, np.concatenate(outputs))
+        # Only failures enter the sum. They are padded, so that one shape serves every seed.
+        padded = np.resize(u[failed], u.shape) if failed.any() else u
+        ratio_sums, count = np.full(failed.sum(), float(num_initial)), num_initial
+        history = {count: failed[:count].mean()}
+        for small, data, normaliser in past:
+            soft = np.asarray(_soft_failure(small, chart_of(problem._joint), data, padded))[: failed.sum()]
+            # With no mass left on the GP, its draws were as good as p's.
+            ratio_sums += batch_size * (soft / normaliser if normaliser > 0 else 1)
+            count += batch_size
+            history[count] = np.sum(1 / ratio_sums[: failed[:count].sum()])
+        terms = np.zeros(len(u))
+        terms[failed] = len(u) / ratio_sums
+        return _result(problem, "gpais", u, np.concatenate(outputs), history, _normal_interval(terms))
+
+
+def two_stage(problem: Problem, *, budget: int = 500, split: float = 0.5, seed: int = 0) -> Result:
+    """The two-stage method (Peherstorfer, Cui, Marzouk and Willcox, 2016).
+
+    A GP is fitted to a space-filling design with ``split`` of the budget. A Gaussian mixture is
+    fitted to its failures, and the rest of the budget is importance sampling from that mixture.
+    """
+    budget = check.whole("budget", budget, 4, MAX_EVALUATIONS)
+    training = int(np.clip(round(check.within("split", split, 0, 1, "()") * budget), 2, budget - 2))
+    dimension, words, at = dimension_of(require_problem(problem)), seed_words(seed), _evaluator(problem)
+    with numerics("float64"):
+        design = np.asarray(_design(words, training, dimension))
+        outputs = at(design)
+        config = Config.paper(num_initial=training, num_iterations=0)
+        state = _learnt(problem, config, None, design, outputs, words, training)
+        surrogate = state.surrogate
+        for attempt in range(_REFITS - 1):
+            unseen = surrogate._replace(posteriors=surrogate.posteriors._replace(used=surrogate.posteriors.used & False))
+            surrogate = learn(unseen, state.data, state.data.count, random.branch(words, attempt), config.batch_size)[0]
+        u, weights = map(np.asarray, _mixture_draws(surrogate, random.branch(words, _REFITS), budget - training))
+        more = at(u)
+        terms = weights * _failed(problem, more)
+        history = _running_mean(terms, training)
+        return _result(problem, "two_stage", np.vstack([design, u]), np.vstack([outputs, more]), history, _normal_interval(terms))
+
+
+@compiled("size", "dimension")
+def _design(seed: jax.Array, size: int, dimension: int) -> jax.Array:
+    """Half from p, and half twice as wide, or a rare failure would be pure extrapolation."""
+    halves = (size // 2, size - size // 2)
+    return jnp.vstack([(k + 1) * latin_hypercube(random.branch(seed, -k), half, dimension) for k, half in enumerate(halves)])
+
+
+def _fitted_mixture(surrogate: Surrogate, seed: jax.Array, size: int) -> Mixture:
+    return fit_mixture(plausible_failures(surrogate, random.branch(seed, 0), size, 1.0), jnp.ones(size))
+
+
+@compiled("size")
+def _mixture_draws(surrogate: Surrogate, seed: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+    mixture = _fitted_mixture(surrogate, seed, 4 * _NUM_PARTICLES)
+    u = mixture.sample(random.branch(seed, 1), size)
+    return u, jnp.exp(log_normal_density(u) - mixture.log_density(u))
+
+
+@compiled("size")
+def _expected_indicator_draws(surrogate: Surrogate, seed: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+    """Draws from p pi, by resampling an importance sample, and E_p[pi]."""
+    u, weights = weighted_sample(_fitted_mixture(surrogate, seed, _NUM_PARTICLES), random.branch(seed, 1), _EMULATOR_SAMPLES)
+    mass = weights * normal_cdf(-surrogate.score(u))
+    return u[resample(jnp.where(mass.sum() > 0, mass, weights), size, random.uniform(seed))], mass.sum()
+
+
+@compiled()
+def _soft_failure(small: Any, chart: Any, data: Any, u: jax.Array) -> jax.Array:
+    return normal_cdf(-restored(small, chart, data).score(u))
+
+
+def _learnt(problem: Problem, config: Config, state: State | None, u: Any, outputs: Any, seed: Any, budget: int) -> State:
+    """The paper's GP, brought up to date with a batch."""
+    count = len(u) + (0 if state is None else int(state.data.count))
+    capacity = capacity_for(count, budget)
+    if state is None:
+        state = engine.blank(problem, config, chart_of(problem._joint), seed, outputs.shape[1], capacity)
+    state = engine.grown(problem, config, state, capacity)
+    data = record(state.data, state.iteration, u, outputs, margins_of(problem, outputs), count)[0]
+    surrogate, data = learn(state.surrogate, data, state.data.count, seed, config.batch_size)
+    return state._replace(surrogate=surrogate, data=data)
+
+
+_evaluate_together = compiled()(evaluate)
+
+
+def _evaluator(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from u to (points, components) of g: vectorised if JAX can trace g."""
+    limit_state: Any = problem.limit_state
+
+    def at(u: np.ndarray) -> np.ndarray:
+        try:
+            outputs = np.asarray(_evaluate_together(problem, u))
+        except TypeError:
+            outputs = np.array([limit_state(x) for x in np.array(to_physical(problem._joint, u))], dtype=float)
+            outputs = outputs.reshape(len(u), count_components(problem, outputs.shape[1:]))
+        if not np.isfinite(outputs).all():
+            raise ValueError("The limit state gave no number at some points, which the baselines cannot handle. Use estimate.")
+        return outputs
+
+    return at
+
+
+def _failed(problem: Problem, outputs: np.ndarray) -> np.ndarray:
+    cut_sets: Any = cut_sets_of(problem, outputs.shape[1])
+    return np.asarray(system_margin(cut_sets, margins_of(problem, outputs).T) < 0)
+
+
+def _running_mean(terms: np.ndarray, spent_before: int) -> dict[int, float]:
+    counts = np.unique(np.linspace(0, len(terms), _HISTORY_LENGTH + 1).round().astype(int))[1:]
+    return dict(zip(spent_before + counts, np.cumsum(terms)[counts - 1] / counts, strict=True))
+
+
+def _normal_interval(terms: np.ndarray) -> tuple[float, float]:
+    if not terms.any():
+        return 0.0, 1 - 0.05 ** (1 / len(terms))
+    half_width = 1.96 * terms.std(ddof=1) / np.sqrt(len(terms))
+    return max(terms.mean() - half_width, 0.0), min(terms.mean() + half_width, 1.0)
+
+
+def _result(problem: Problem, method: str, u: np.ndarray, outputs: np.ndarray, history: dict[int, float], interval: tuple[float, float]) -> Result:
+    column = np.full(len(u), np.nan)
+    column[np.array(list(history)) - 1] = list(history.values())
+    saw_failure = _failed(problem, outputs).any()
+    answer = Answer(column[-1], *interval, False, False, saw_failure, 0.0, {"probability": column}, None)
+    evaluations = Evaluations(np.asarray(to_physical(problem._joint, u)), outputs, len(u))
+    return Result(problem, Config(tolerance=0.0), answer, evaluations, None, method)

@@ -1,0 +1,174 @@
+"""Reliability problems with known answers: ``get("cantilever").problem`` and ``.reference``.
+
+The first eight are those of Renganathan and Booth; those named rp are from TNO's black-box
+reliability challenge. References come from quadrature or a closed form, except rp8 and rp14,
+which are otbenchmark's Monte Carlo values (standard error at most 0.25%).
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from . import _checks as check
+from ._core.problem import Problem
+from ._inputs.adapters import Truncated
+from ._inputs.distributions import Exponential, Gumbel, LogNormal, Normal, Uniform
+
+__all__ = ["Benchmark", "get", "names"]
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """A problem and its true P_F. ``components`` is the same problem as a system, if it is one."""
+
+    name: str
+    problem: Problem
+    reference: float
+    components: Problem | None = None
+
+
+def _herbie(x: Array) -> Array:
+    return jnp.sum(jnp.exp(-((x - 1) ** 2)) + jnp.exp(-0.8 * (x + 1) ** 2) - 0.05 * jnp.sin(8 * (x + 0.1)))
+
+
+def _four_branches(x: Array) -> Array:
+    along, across = (x[0] + x[1]) / math.sqrt(2), x[0] - x[1]
+    bowl, wall = 3 + 0.1 * across**2, 7 / math.sqrt(2)
+    return jnp.array([bowl - along, bowl + along, wall + across, wall - across])
+
+
+def _cantilever(x: Array) -> Array:
+    load, length, modulus, thickness = x
+    return 4 * load * length**3 / (modulus * 0.3 * thickness**3) - 0.02
+
+
+def _shaft(x: Array) -> Array:
+    moment, torque, diameter, strength, modulus = x
+    stress = 16 / (math.pi * diameter**3) * jnp.sqrt(4 * moment**2 + 3 * torque**2)
+    twist = 32 * torque * 1.2 / (modulus * math.pi * diameter**4)
+    return jnp.array([stress * 1.5 / strength, twist / 0.06])
+
+
+def _shaft_inputs(truncate_loads: bool) -> dict[str, Any]:
+    def load(median: float, variation: float, lower: float, upper: float) -> Any:
+        law = LogNormal(log_mean=math.log(median), log_std=math.sqrt(math.log1p(variation**2)))
+        return Truncated(law, lower=lower, upper=upper) if truncate_loads else law
+
+    return {
+        "M": load(450, 0.25, 250, 800),
+        "T": load(300, 0.30, 150, 700),
+        "d": Truncated(Normal(mean=0.038, std=5e-4), lower=0.036, upper=0.040),
+        "sigma_y": Truncated(Normal(mean=370e6, std=30e6), lower=250e6, upper=500e6),
+        "G": Truncated(Normal(mean=80e9, std=3e9), lower=70e9, upper=90e9),
+    }
+
+
+def _cantilever_inputs() -> dict[str, Any]:
+    return {
+        "P": Normal(mean=1e4, std=2e2),
+        "L": Uniform(lower=3.0, upper=3.1),
+        "E": LogNormal(mean=2.1e11, std=0.05 * 2.1e11),
+        "Theta": Uniform(lower=0.1, upper=0.2),
+    }
+
+
+def _normals(*moments: tuple[float, float]) -> list[Normal]:
+    return [Normal(mean=mean, std=std) for mean, std in moments]
+
+
+def _standard(count: int) -> list[Normal]:
+    return _normals((0, 1)) * count
+
+
+def _square(half_width: float) -> list[Uniform]:
+    return [Uniform(lower=-half_width, upper=half_width)] * 2
+
+
+def _scalar(inputs: Any, limit_state: Callable[[Array], Any], above: float | None = None) -> tuple[Problem, None]:
+    return Problem(inputs, limit_state, fails_above=above, fails_below=0.0 if above is None else None), None
+
+
+def _system(inputs: Any, parts: Callable[[Array], Array], reduce: Any, system: Any, **side: float) -> tuple[Problem, Problem]:
+    return Problem(inputs, lambda x: reduce(parts(x)), **side), Problem(inputs, parts, system=system, **side)
+
+
+def _rp14(x: Array) -> Array:
+    return x[0] - 32 / (math.pi * x[1] ** 3) * jnp.sqrt(x[2] ** 2 * x[3] ** 2 / 16 + x[4] ** 2)
+
+
+def _rp25(x: Array) -> Array:
+    return jnp.array([x[0] ** 2 - 8 * x[1] + 16, -16 * x[0] + x[1] + 32])
+
+
+def _rp57(x: Array) -> Array:
+    return jnp.array([-(x[0] ** 2) + x[1] ** 3 + 3, 2 - x[0] - 8 * x[1], jnp.sum((x + 3) ** 2) - 4])
+
+
+# name: (reference, a function that builds the problem and its form as a system)
+_TABLE: dict[str, tuple[float, Callable[[], tuple[Problem, Problem | None]]]] = {
+    "herbie": (9.2818e-2, lambda: _scalar(_square(2), _herbie, 2.0)),
+    "herbie_2.1": (2.1379e-3, lambda: _scalar(_square(2), _herbie, 2.1)),
+    "herbie_2.122": (9.7020e-5, lambda: _scalar(_square(2), _herbie, 2.122)),
+    "four_branch": (4.2043e-2, lambda: _system(_square(8), _four_branches, jnp.min, "parallel", fails_above=2.0)),
+    "four_branch_3.1": (1.0238e-3, lambda: _system(_square(8), _four_branches, jnp.min, "parallel", fails_above=3.1)),
+    "cantilever": (3.5923e-4, lambda: _scalar(_cantilever_inputs(), _cantilever, 0.0)),
+    "shaft": (5.085e-6, lambda: _system(_shaft_inputs(True), _shaft, jnp.max, "series", fails_above=1.0)),
+    "shaft_untruncated": (4.6314e-4, lambda: _system(_shaft_inputs(False), _shaft, jnp.max, "series", fails_above=1.0)),
+    "four_branch_normal": (2.2228e-3, lambda: _system(_standard(2), _four_branches, jnp.min, "series", fails_below=0.0)),
+    "four_branch_rare": (
+        2.4897e-10,
+        lambda: _system(_standard(2), lambda x: _four_branches(x) + 4, jnp.min, "series", fails_below=0.0),
+    ),
+    "linear_rare": (1.2798e-12, lambda: _scalar(_standard(6), lambda x: 7 - jnp.sum(x) / math.sqrt(6))),
+    "rp8": (
+        7.908e-4,
+        lambda: _scalar(
+            [LogNormal(mean=mean, std=std) for mean, std in [(120, 12)] * 4 + [(50, 10), (40, 8)]],
+            lambda x: x[0] + 2 * x[1] + 2 * x[2] + x[3] - 5 * x[4] - 5 * x[5],
+        ),
+    ),
+    "rp14": (
+        7.709e-4,
+        lambda: _scalar(
+            [Uniform(lower=70, upper=80), *_normals((39, 0.1)), Gumbel(mean=1500, std=350), *_normals((400, 0.1), (250000, 35000))],
+            _rp14,
+        ),
+    ),
+    "rp22": (4.2073e-3, lambda: _scalar(_standard(2), lambda x: 2.5 - (x[0] + x[1]) / math.sqrt(2) + 0.1 * (x[0] - x[1]) ** 2)),
+    "rp25": (4.1486e-5, lambda: _system(_standard(2), _rp25, jnp.max, "parallel", fails_below=0.0)),
+    "rp28": (1.4533e-7, lambda: _scalar(_normals((78064, 11710), (0.0104, 0.00156)), lambda x: x[0] * x[1] - 146.14)),
+    "rp53": (
+        3.1321e-2,
+        lambda: _scalar(_normals((1.5, 1), (2.5, 1)), lambda x: jnp.sin(2.5 * x[0]) + 2 - (x[0] ** 2 + 4) * (x[1] - 1) / 20),
+    ),
+    "rp54": (9.9060e-4, lambda: _scalar([Exponential(rate=1)] * 20, lambda x: jnp.sum(x) - 8.951)),
+    "rp57": (
+        2.8236e-2,
+        lambda: _system(_standard(2), _rp57, lambda g: jnp.minimum(jnp.max(g[:2]), g[2]), [[0, 1], [2]], fails_below=0.0),
+    ),
+    "rp77": (
+        2.6908e-7,
+        lambda: _scalar(_normals((10, 0.5), (0, 1), (4, 1)), lambda x: jnp.where(x[2] <= 5, x[0] - x[1] - x[2], x[2] - x[1])),
+    ),
+    "rp107": (2.8665e-7, lambda: _scalar(_standard(10), lambda x: 5 * math.sqrt(10) - jnp.sum(x))),
+    "rp111": (8.035e-7, lambda: _scalar(_standard(2), lambda x: 12.5 - jnp.abs(x[0] * x[1]))),
+    "rp63": (3.7694e-4, lambda: _scalar(_standard(100), lambda x: 0.1 * jnp.sum(x[1:] ** 2) - 4.5 - x[0])),
+}
+
+
+def names() -> list[str]:
+    """The names that `get` accepts."""
+    return list(_TABLE)
+
+
+@functools.cache
+def get(name: str) -> Benchmark:
+    """The benchmark of that name."""
+    reference, build = _TABLE[check.one_of("The benchmark's name", name, _TABLE)]
+    problem, components = build()
+    return Benchmark(name, problem, reference, components)

@@ -1,0 +1,82 @@
+"""Differentiable tuning of the KDE proposal, on a run's final surrogate. It spends no evaluation."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import _checks as check
+from . import _random as random
+from ._compile import compiled
+from ._core.learning import restored
+from ._core.result import Fitted, Result
+from ._inputs.joint import Joint, chart_of
+from ._proposal.kde import Kde, exploration_share
+from ._proposal.tuning import Landscape, Settings, descend, survey
+
+__all__ = ["Tuned", "objective", "tune"]
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """Tuned settings. ``exploration`` is the share eta itself, not the schedule's constant."""
+
+    alpha: float
+    bandwidth: float
+    exploration: float
+    relative_variance: float  # of one draw's estimate, over P_F squared, as the surrogate sees it
+    _result: Result = field(repr=False)
+    _kde: Kde = field(repr=False)
+
+    def proposal(self, x: Any) -> np.ndarray:
+        """The tuned proposal's density at (..., inputs) points."""
+        return self._result._density(self._kde, x)
+
+
+def objective(result: Result, key: jax.Array, *, alpha: Any = 0.97, bandwidth: Any = 0.2, exploration: Any = 0.03) -> jax.Array:
+    """The log of the proposal's second moment under the surrogate, over P_F squared.
+
+    It is 0 for the ideal proposal. For a fixed ``key`` it is smooth in the three settings, so
+    `jax.grad` applies. It follows the caller's precision and works under jit and vmap; for the
+    results of `replicate` it has an entry for each seed.
+    """
+    settings = Settings(
+        check.within("alpha", alpha, 0, 1, "(]"),
+        check.positive("bandwidth", bandwidth),
+        check.within("exploration", exploration, 0, 1, "()"),
+    )
+
+    def for_one(fitted: Fitted) -> jax.Array:
+        return _objective(_landscape(result.problem._joint, fitted, key), settings)
+
+    fitted = result._fit()
+    return jax.vmap(for_one)(fitted) if np.ndim(fitted.data.count) else for_one(fitted)
+
+
+def tune(result: Result, *, seed: int = 0, num_steps: int = 60) -> Tuned:
+    """Minimise `objective` with Adam. It starts at the paper's settings, so 0 steps gives those."""
+    if not isinstance(result, Result):
+        raise TypeError(f"tune takes the result of a run, whose surrogate it uses, not {type(result).__name__}.")
+    num_steps = check.whole("num_steps", num_steps, 0, 10**5)
+    with result._numerics():
+        key = jax.random.key(check.whole("seed", seed, 0, 2**31 - 1))
+        landscape = _landscape(result.problem._joint, result._fit(), key)
+        share = exploration_share(len(result.history["probability"]), 0.3, 0.5)
+        settings, kde, value = jax.device_get(_tuned(landscape, Settings(0.97, 0.2, share), num_steps))
+    alpha, bandwidth, exploration = map(float, settings)
+    return Tuned(alpha, bandwidth, exploration, float(np.expm1(value)), result, kde)
+
+
+@compiled()
+def _landscape(joint: Joint, fitted: Fitted, key: jax.Array) -> Landscape:
+    return survey(restored(fitted.surrogate, chart_of(joint), fitted.data), fitted.mixture, random.seed_of(key))
+
+
+_objective = compiled()(Landscape.objective)
+
+
+@compiled("num_steps")
+def _tuned(landscape: Landscape, start: Settings, num_steps: int) -> tuple[Settings, Kde, jax.Array]:
+    settings = descend(landscape, start, num_steps) if num_steps else start
+    return settings, landscape.proposal(settings), landscape.objective(settings)

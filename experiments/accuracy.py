@@ -1,9 +1,9 @@
 """The default method's error, cost and coverage: the tables of docs/accuracy.md."""
 
+import held_out
 import numpy as np
 from common import arguments, figures, jitted, publish, saved, table
 
-import held_out
 import kdeais_jax as ka
 
 HEADER = ["problem", "P_F", "evaluations", "median error", "worst error", "covered", "converged"]
@@ -34,7 +34,9 @@ def measure(group, name, problem, reference, seeds, **settings):
 
 
 def summary(measured):
-    error, converged, covered, integration = (np.concatenate([m[key] for m in measured]) for key in ("error", "converged", "covered", "integration"))
+    error, converged, covered, integration = (
+        np.concatenate([m[key] for m in measured]) for key in ("error", "converged", "covered", "integration")
+    )
     cost = np.exp(np.mean([np.log(np.median(m["num_evaluations"])) for m in measured]))
     return (
         f"{table(HEADER, [m['row'] for m in measured])}\n\n"
@@ -60,7 +62,12 @@ def main():
         if options.quick:
             cases, seeds = cases[:1] * (group != "stretch"), 2
         if cases:
-            publish("accuracy.md", group, summary([measure(group, *case, seeds, **settings) for case in cases]), options.quick)
+            publish(
+                "accuracy.md",
+                group,
+                summary([measure(group, *case, seeds, **settings) for case in cases]),
+                options.quick,
+            )
 
 
 if __name__ == "__main__":

@@ -34,6 +34,12 @@ def saved(name, compute):
     return json.loads(path.read_text())
 
 
+def peak_megabytes(pid="self"):
+    """From Linux's own count, since ``getrusage`` starts a child at its parent's peak."""
+    found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(found[1]) / 1024 if found else 0
+
+
 def jitted(problem):
     """The same problem with a limit state that is quick to call on one point."""
     return problem._replace(limit_state=jax.jit(problem.limit_state))

@@ -24,7 +24,9 @@ SETTLED = 0.05
 
 def paper_config(name, iterations=None):
     initial, full, pilot = SETTINGS[name]
-    return ka.Config.paper(num_initial=initial, num_iterations=full if iterations is None else iterations, pilot_size=pilot)
+    return ka.Config.paper(
+        num_initial=initial, num_iterations=full if iterations is None else iterations, pilot_size=pilot
+    )
 
 
 def measure(name, quick):
@@ -38,7 +40,9 @@ def measure(name, quick):
         "default": lambda seed: ka.estimate(problem, budget=budget, seed=seed),
     }
     for split in SPLITS:
-        methods[two_stage_name(split)] = lambda seed, split=split: ka.baselines.two_stage(problem, budget=budget, split=split, seed=seed)
+        methods[two_stage_name(split)] = lambda seed, split=split: ka.baselines.two_stage(
+            problem, budget=budget, split=split, seed=seed
+        )
 
     def run(method, seed):
         result = methods[method](seed)
@@ -47,7 +51,9 @@ def measure(name, quick):
     found = {}
     for method in ["paper"] if name == "herbie_2.1" else methods:
         folder = f"{'quick/' * quick}paper/{name}/{method.replace('/', '-')}"
-        found[method] = [saved(f"{folder}/{seed}", lambda m=method, s=seed: run(m, s)) for seed in range(2 if quick else 10)]
+        found[method] = [
+            saved(f"{folder}/{seed}", lambda m=method, s=seed: run(m, s)) for seed in range(2 if quick else 10)
+        ]
         print(name, method, flush=True)
     return found
 
@@ -66,7 +72,11 @@ def curves(runs, reference):
         values = [np.pad(history[key], (0, len(counts) - len(history[key])), "edge") for history in histories]
         return np.array(counts), np.array(values) / reference
 
-    found = {"MF-MIS": stacked("paper", "mf_mis"), "MIS": stacked("paper", "mis"), "held-out MF-MIS": stacked("paper", "mf_mis_held_out")}
+    found = {
+        "MF-MIS": stacked("paper", "mf_mis"),
+        "MIS": stacked("paper", "mis"),
+        "held-out MF-MIS": stacked("paper", "mf_mis_held_out"),
+    }
     return found | {method: stacked(method, "probability") for method in runs if method != "paper"}
 
 
@@ -78,20 +88,43 @@ def settles_at(counts, ratios):
 def claims(all_curves):
     six = {name: found for name, found in all_curves.items() if "GPAIS" in found}
     rows = []
-    for name, claimed in [("herbie", 100), ("herbie_2.1", 100), ("herbie_2.122", 200), ("cantilever", 75), ("shaft", 100)]:
+    for name, claimed in [
+        ("herbie", 100),
+        ("herbie_2.1", 100),
+        ("herbie_2.122", 200),
+        ("cantilever", 75),
+        ("shaft", 100),
+    ]:
         if name in all_curves:
             at = settles_at(*all_curves[name]["MF-MIS"])
-            rows.append([f"{name} settles by {claimed} evaluations", "yes" if at and at <= claimed else "no", f"settles at {at}" if at else "does not settle"])
+            rows.append(
+                [
+                    f"{name} settles by {claimed} evaluations",
+                    "yes" if at and at <= claimed else "no",
+                    f"settles at {at}" if at else "does not settle",
+                ]
+            )
 
     def verdict(claim, holds, detail):
         word = "yes" if len(holds) == len(six) else "in part" if holds else "no"
-        rows.append([claim, word, f"{detail} in {len(holds)} of {len(six)} settings" + (f": {', '.join(holds)}" if word == "in part" else "")])
+        rows.append(
+            [
+                claim,
+                word,
+                f"{detail} in {len(holds)} of {len(six)} settings"
+                + (f": {', '.join(holds)}" if word == "in part" else ""),
+            ]
+        )
 
     def finals(found, method):
         return found[method][1][:, -1]
 
     rivals = ["MIS", "GPAIS", *map(two_stage_name, SPLITS)]
-    least = [name for name, found in six.items() if all(finals(found, "MF-MIS").std() < finals(found, rival).std() for rival in rivals)]
+    least = [
+        name
+        for name, found in six.items()
+        if all(finals(found, "MF-MIS").std() < finals(found, rival).std() for rival in rivals)
+    ]
     verdict("MF-MIS has the least variance", least, "less than MIS, GPAIS and each two-stage split")
     for method, word, sign in [("MIS", "low", -1), ("GPAIS", "high", 1)]:
         errors = {name: sign * (finals(found, method) - 1) for name, found in six.items()}
@@ -114,7 +147,10 @@ def errors_table(all_runs, all_curves):
     methods = max(all_curves.values(), key=len)
     rows = [[method, *(cell(found, method) for found in all_curves.values())] for method in methods]
     rows.append(["evaluations", *(found["MF-MIS"][0][-1] for found in all_curves.values())])
-    spent = [np.median([run["num_evaluations"] for run in runs["default"]]) if "default" in runs else "" for runs in all_runs.values()]
+    spent = [
+        np.median([run["num_evaluations"] for run in runs["default"]]) if "default" in runs else ""
+        for runs in all_runs.values()
+    ]
     rows.append(["evaluations of the default", *(count and f"{count:g}" for count in spent)])
     rows.append(["MF-MIS's interval covers", *map(covered, all_runs)])
     return table(["", *all_curves], rows)
@@ -131,11 +167,18 @@ def main():
         publish("paper.md", "claims", claims(all_curves), partial)
         six = {name: found for name, found in all_curves.items() if "GPAIS" in found}
         if six:
-            save_figure(convergence_figure(six, {two_stage_name(split): split for split in SPLITS}), "paper_convergence", partial)
+            save_figure(
+                convergence_figure(six, {two_stage_name(split): split for split in SPLITS}),
+                "paper_convergence",
+                partial,
+            )
     if "pictures" in options.parts:
         stages = (0, 1, 2) if quick else (0, 4, 8, 20, 100)
         results = {
-            name: [ka.estimate(jitted(ka.benchmarks.get(name).problem), config=paper_config(name, stage)) for stage in stages]
+            name: [
+                ka.estimate(jitted(ka.benchmarks.get(name).problem), config=paper_config(name, stage))
+                for stage in stages
+            ]
             for name in ("herbie", "four_branch")
         }
         save_figure(snapshots_figure(results), "paper_snapshots", quick)

@@ -19,7 +19,9 @@ def convergence_figure(all_curves, splits):
         for method, split in splits.items():
             finals = curves[method][1][:, -1]
             if np.ptp(finals) > 0:
-                axes.violinplot([finals], [split * budget], widths=0.08 * budget, facecolor="#55555566", linecolor="#333333")
+                axes.violinplot(
+                    [finals], [split * budget], widths=0.08 * budget, facecolor="#55555566", linecolor="#333333"
+                )
         axes.axhline(1, color="black", lw=0.7, ls="--")
         axes.set(title=name, ylim=(0, 2), xlim=(0, budget), xlabel="evaluations", ylabel="estimate / reference")
     handles = [*axes.get_legend_handles_labels()[0], Patch(color="#55555566", label="two-stage, at its training size")]
@@ -46,7 +48,9 @@ def snapshots_figure(results):
     for row, (name, runs) in zip(figure.subplots(2, columns), results.items(), strict=True):
         side, grid = grid_of(runs[0].problem)
         for axes, result in zip(row, runs, strict=True):
-            draw_limit_state(axes, side, result.surrogate(grid)[0], result.problem.threshold, f"{name}, n = {result.num_evaluations}")
+            draw_limit_state(
+                axes, side, result.surrogate(grid)[0], result.problem.threshold, f"{name}, n = {result.num_evaluations}"
+            )
             axes.scatter(*result.x[5:].T, s=4, color="white")
             axes.scatter(*result.x[:5].T, s=14, color="black")
     return figure
@@ -62,7 +66,10 @@ def final_figure(results):
         draw_limit_state(row[1], side, result.surrogate(grid)[0], problem.threshold, "learnt g")
         failed = truth > problem.threshold
         optimal = failed / (failed.sum() * (side[1] - side[0]) ** 2)
-        for axes, density, title in [(row[2], optimal, "optimal proposal"), (row[3], result.proposal(grid), "learnt proposal")]:
+        for axes, density, title in [
+            (row[2], optimal, "optimal proposal"),
+            (row[3], result.proposal(grid), "learnt proposal"),
+        ]:
             axes.pcolormesh(side, side, density, cmap="Blues", vmin=0, vmax=1.2 * optimal.max())
             axes.set(title=title, xticks=[], yticks=[], aspect="equal")
     return figure

@@ -33,7 +33,12 @@ PROBLEMS = {
     "four_branch_normal": (2e-3, [("Normal", 0, 1)] * 2, four_branch),
     "cantilever": (
         4e-4,
-        [("Normal", 1e4, 200), ("Uniform", 3.05, 0.1 / 12**0.5), ("Lognormal", 2.1e11, 1.05e10), ("Uniform", 0.15, 0.1 / 12**0.5)],
+        [
+            ("Normal", 1e4, 200),
+            ("Uniform", 3.05, 0.1 / 12**0.5),
+            ("Lognormal", 2.1e11, 1.05e10),
+            ("Uniform", 0.15, 0.1 / 12**0.5),
+        ],
         lambda x: 1 - 4 * x[0] * x[1] ** 3 / (x[2] * 0.3 * x[3] ** 3) / 0.02,
     ),
     "rp8": (
@@ -58,7 +63,10 @@ def pystra_peer(order, inputs, margin, seed, subsets):
         settings = {"estimator": active_learning.SubsetSimulationEstimator(n_samples=4000)}
     else:
         # 100 failures to learn from, and 2,500 to count: a sampling error of 2%.
-        settings = {"n_candidates": int(np.clip(100 / order, 1e4, 1e6)), "n_estimation": int(np.clip(2500 / order, 1e5, 1e7))}
+        settings = {
+            "n_candidates": int(np.clip(100 / order, 1e4, 1e6)),
+            "n_estimation": int(np.clip(2500 / order, 1e5, 1e7)),
+        }
     start = time.perf_counter()
     result = active_learning.ActiveLearning(model, limit_state, rng=seed, max_iterations=BUDGET - 30, **settings).run()
     return result.estimate.failure_probability, result.estimate.sampling_interval, start
@@ -92,7 +100,9 @@ def openturns_peer(order, inputs, margin, seed, surrogate):
         design = ot.LHSExperiment(law, max(30, 5 * size)).generate()
         kernel = ot.MaternModel([2.0] * size, 2.5)
         fitter = ot.GaussianProcessFitter(design, model(design), kernel, ot.ConstantBasisFactory(size).build())
-        algorithm = experimental.ActiveLearningReliabilityAlgorithm(fitter, simulation, experimental.ActiveLearningUFunction(0.0, 2.0))
+        algorithm = experimental.ActiveLearningReliabilityAlgorithm(
+            fitter, simulation, experimental.ActiveLearningUFunction(0.0, 2.0)
+        )
         algorithm.setConvergenceCriterion(algorithm.PROBABILITY_UNCERTAINTY)
         algorithm.setConvergenceCriterionThreshold(0.04)
         algorithm.setMaximumIterations(BUDGET - 30)
@@ -116,7 +126,9 @@ def dakota_peer(order, inputs, margin, seed):
         return mean + std * (score if family == "Normal" else (2 * fraction - 1) * 3**0.5)
 
     def evaluator(request):
-        return {"fns": [float(margin(np.array([physical(f, *law) for f, law in zip(request["cv"], inputs, strict=True)])))]}
+        return {
+            "fns": [float(margin(np.array([physical(f, *law) for f, law in zip(request["cv"], inputs, strict=True)])))]
+        }
 
     size = len(inputs)
     deck = f"""
@@ -132,7 +144,11 @@ def dakota_peer(order, inputs, margin, seed):
         study = dakota.environment.study(callbacks={"evaluator": evaluator}, input_string=deck)
         study.execute()
         del study
-        return float(re.findall(r"Response Level.*\n.*\n\s*\S+\s+(\S+)", Path("dakota.out").read_text())[-1]), None, start
+        return (
+            float(re.findall(r"Response Level.*\n.*\n\s*\S+\s+(\S+)", Path("dakota.out").read_text())[-1]),
+            None,
+            start,
+        )
 
 
 PEERS = {

@@ -9,12 +9,11 @@ import os
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from pathlib import Path
 
 import numpy as np
-from common import arguments, figures, jitted, publish, save_figure, saved, table
+from common import arguments, figures, jitted, peak_megabytes, publish, save_figure, saved, table
 from matplotlib.figure import Figure
 from peer_runner import PEERS, PROBLEMS
 
@@ -39,27 +38,36 @@ def timed(command, **environment):
     with tempfile.TemporaryFile() as output:
         start = time.perf_counter()
         process = subprocess.Popen(command, stdout=output, stderr=output, env=os.environ | environment)
-        alarm = threading.Timer(CAP_SECONDS, process.kill)
-        alarm.start()
-        _, status, usage = os.wait4(process.pid, 0)
+        megabytes = 0
+        while process.poll() is None and time.perf_counter() - start < CAP_SECONDS:
+            megabytes = max(megabytes, peak_megabytes(process.pid))
+            time.sleep(0.02)
         seconds = time.perf_counter() - start
-        alarm.cancel()
+        process.kill()
+        status = process.wait()
         output.seek(0)
         text = output.read().decode(errors="replace")
     if seconds >= CAP_SECONDS:
         return None
     if status:
         return {"crash": text[-500:]}
-    answer = json.JSONDecoder().raw_decode(text, text.rindex('{"probability"') if '{"probability"' in text else text.index("{"))[0]
-    return answer | {"process": seconds, "megabytes": usage.ru_maxrss / 1024}
+    answer = json.JSONDecoder().raw_decode(
+        text, text.rindex('{"probability"') if '{"probability"' in text else text.index("{")
+    )[0]
+    return answer | {"process": seconds, "megabytes": megabytes}
 
 
 def run_peer(python, peer, name, seeds):
-    """A peer is spared further seeds if its first passes the cap, or its first two are half wrong."""
+    """A peer is spared further seeds if its first passes the cap, or its first two are over 10% off."""
     runs, reference = [], ka.benchmarks.get(name).reference
     for seed in range(seeds):
-        runs.append(saved(f"peers/{peer}/{name}/{seed}", lambda s=seed: timed([python, HERE / "peer_runner.py", peer, name, str(s)])))
-        hopeless = all(not run or "crash" in run or abs(run["probability"] / reference - 1) > 0.5 for run in runs)
+        runs.append(
+            saved(
+                f"peers/{peer}/{name}/{seed}",
+                lambda s=seed: timed([python, HERE / "peer_runner.py", peer, name, str(s)]),
+            )
+        )
+        hopeless = all(not run or "crash" in run or abs(run["probability"] / reference - 1) > 0.1 for run in runs)
         if runs[0] is None or (hopeless and seed == 1):
             break
     return runs
@@ -71,7 +79,10 @@ def run_ours(name, seeds):
     with tempfile.TemporaryDirectory() as cache:
 
         def demo(seed):
-            return timed([sys.executable, "-m", "kdeais_jax", "demo", name, "--json", "--seed", str(seed)], KDEAIS_CACHE_DIR=cache)
+            return timed(
+                [sys.executable, "-m", "kdeais_jax", "demo", name, "--json", "--seed", str(seed)],
+                KDEAIS_CACHE_DIR=cache,
+            )
 
         cold = demo(0)
         for seed in range(seeds):
@@ -88,37 +99,82 @@ def digest(name, runs):
     done = [run for run in runs if run and "crash" not in run]
     if 2 * len(done) <= len(runs):
         return {"note": "crashed" if any(run and "crash" in run for run in runs) else f"over {CAP_SECONDS} s"}
-    found = {key: np.median([run[key] for run in done]) for key in ("num_evaluations", "seconds", "process", "megabytes", "cold") if key in done[0]}
+    found = {
+        key: np.median([run[key] for run in done if key in run])
+        for key in ("num_evaluations", "seconds", "process", "megabytes", "cold")
+        if any(key in run for run in done)
+    }
     intervals = [run["interval"] for run in done if run["interval"]]
     covered = f"{sum(low <= reference <= high for low, high in intervals)}/{len(intervals)}" if intervals else "none"
-    return found | {"error": np.median([abs(run["probability"] / reference - 1) for run in done]), "covered": covered, "runs": len(done)}
+    return found | {
+        "error": np.median([abs(run["probability"] / reference - 1) for run in done]),
+        "covered": covered,
+        "runs": len(done),
+    }
 
 
 def the_peer(found):
     """The fastest surrogate-based peer within 3%, or else the most accurate."""
     peers = {peer: row for peer, row in found.items() if peer not in (OURS, "OpenTURNS NAIS") and "error" in row}
     accurate = [peer for peer in peers if peers[peer]["error"] <= 0.03]
-    return min(accurate, key=lambda peer: peers[peer]["seconds"]) if accurate else min(peers, key=lambda peer: peers[peer]["error"], default=None)
+    return (
+        min(accurate, key=lambda peer: peers[peer]["seconds"])
+        if accurate
+        else min(peers, key=lambda peer: peers[peer]["error"], default=None)
+    )
 
 
 def report(results, quick):
     rows, ratios = [], {}
     for name, found in results.items():
         for tool, row in found.items():
-            cells = [row["note"], *[""] * 5] if "note" in row else [row["runs"], f"{row['num_evaluations']:g}", f"{row['error']:.1%}", row["covered"], f"{row['seconds']:.2f}", f"{row['megabytes']:.0f}"]
+            cells = (
+                [row["note"], *[""] * 5]
+                if "note" in row
+                else [
+                    row["runs"],
+                    f"{row['num_evaluations']:g}",
+                    f"{row['error']:.1%}",
+                    row["covered"],
+                    f"{row['seconds']:.2f}",
+                    f"{row['megabytes']:.0f}",
+                ]
+            )
             rows.append([name, tool, *cells])
         if peer := the_peer(found):
             ours, theirs = found[OURS], found[peer]
-            ratios[name] = (peer, theirs["seconds"] / ours["seconds"], theirs["process"] / ours["process"], theirs["process"] / ours["cold"])
-    publish("speed.md", "peers", table(["problem", "tool", "runs", "evaluations", "error", "covered", "seconds", "peak MB"], rows), quick)
+            ratios[name] = (
+                peer,
+                theirs["seconds"] / ours["seconds"],
+                theirs["process"] / ours["process"],
+                theirs["process"] / ours["cold"],
+            )
+    publish(
+        "speed.md",
+        "peers",
+        table(["problem", "tool", "runs", "evaluations", "error", "covered", "seconds", "peak MB"], rows),
+        quick,
+    )
     means = np.exp(np.mean(np.log([ratio[1:] for ratio in ratios.values()]), axis=0))
-    rows = [[name, peer, *(f"{value:.1f}" for value in values)] for name, (peer, *values) in [*ratios.items(), ("**geometric mean**", ("", *means))]]
-    publish("speed.md", "ratios", table(["problem", "the peer", "compiled `estimate`", "`demo`, warm cache", "`demo`, empty cache"], rows), quick)
+    rows = [
+        [name, peer, *(f"{value:.1f}" for value in values)]
+        for name, (peer, *values) in [*ratios.items(), ("**geometric mean**", ("", *means))]
+    ]
+    publish(
+        "speed.md",
+        "ratios",
+        table(["problem", "the peer", "compiled `estimate`", "`demo`, warm cache", "`demo`, empty cache"], rows),
+        quick,
+    )
 
     figure = Figure(figsize=(10, 4), layout="constrained")
-    for axes, key, label in zip(figure.subplots(1, 2, sharey=True), ["num_evaluations", "seconds"], ["evaluations", "seconds"], strict=True):
+    for axes, key, label in zip(
+        figure.subplots(1, 2, sharey=True), ["num_evaluations", "seconds"], ["evaluations", "seconds"], strict=True
+    ):
         for tool, marker in zip([OURS, *PEERS], "osD^vx", strict=True):
-            points = [(found[tool][key], 100 * found[tool]["error"]) for found in results.values() if "error" in found[tool]]
+            points = [
+                (found[tool][key], 100 * found[tool]["error"]) for found in results.values() if "error" in found[tool]
+            ]
             axes.loglog(*np.reshape(points, (-1, 2)).T, marker, label=tool)
         axes.set(xlabel=label)
     figure.axes[0].set(ylabel="median error, %")

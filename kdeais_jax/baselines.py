@@ -45,7 +45,9 @@ def monte_carlo(problem: Problem, *, budget: int = 10**5, seed: int = 0) -> Resu
     from scipy.special import betaincinv
 
     dimension = dimension_of(require_problem(problem))
-    budget = check.whole("budget", budget, 1, _MAX_MONTE_CARLO_VALUES // dimension, "the points would not fit in memory")
+    budget = check.whole(
+        "budget", budget, 1, _MAX_MONTE_CARLO_VALUES // dimension, "the points would not fit in memory"
+    )
     with numerics("float64"):
         u = np.asarray(jax.random.normal(jax.random.wrap_key_data(seed_words(seed)), (budget, dimension)))
         outputs = _evaluator(problem)(u)
@@ -56,7 +58,9 @@ def monte_carlo(problem: Problem, *, budget: int = 10**5, seed: int = 0) -> Resu
         return _result(problem, "monte_carlo", u, outputs, _running_mean(failed.astype(float), 0), (lower, upper))
 
 
-def gpais(problem: Problem, *, num_initial: int = 5, batch_size: int = 5, num_iterations: int = 100, seed: int = 0) -> Result:
+def gpais(
+    problem: Problem, *, num_initial: int = 5, batch_size: int = 5, num_iterations: int = 100, seed: int = 0
+) -> Result:
     """Gaussian process adaptive importance sampling (Dalbey and Swiler, 2014).
 
     Each batch is drawn from p times the GP's expected indicator, normalised on the GP. The
@@ -107,20 +111,26 @@ def two_stage(problem: Problem, *, budget: int = 500, split: float = 0.5, seed: 
         state = _learnt(problem, config, None, design, outputs, words, training)
         surrogate = state.surrogate
         for attempt in range(_REFITS - 1):
-            unseen = surrogate._replace(posteriors=surrogate.posteriors._replace(used=surrogate.posteriors.used & False))
+            unseen = surrogate._replace(
+                posteriors=surrogate.posteriors._replace(used=surrogate.posteriors.used & False)
+            )
             surrogate = learn(unseen, state.data, state.data.count, random.branch(words, attempt), config.batch_size)[0]
         u, weights = map(np.asarray, _mixture_draws(surrogate, random.branch(words, _REFITS), budget - training))
         more = at(u)
         terms = weights * _failed(problem, more)
         history = _running_mean(terms, training)
-        return _result(problem, "two_stage", np.vstack([design, u]), np.vstack([outputs, more]), history, _normal_interval(terms))
+        return _result(
+            problem, "two_stage", np.vstack([design, u]), np.vstack([outputs, more]), history, _normal_interval(terms)
+        )
 
 
 @compiled("size", "dimension")
 def _design(seed: jax.Array, size: int, dimension: int) -> jax.Array:
     """Half from p, and half twice as wide, or a rare failure would be pure extrapolation."""
     halves = (size // 2, size - size // 2)
-    return jnp.vstack([(k + 1) * latin_hypercube(random.branch(seed, -k), half, dimension) for k, half in enumerate(halves)])
+    return jnp.vstack(
+        [(k + 1) * latin_hypercube(random.branch(seed, -k), half, dimension) for k, half in enumerate(halves)]
+    )
 
 
 def _fitted_mixture(surrogate: Surrogate, seed: jax.Array, size: int) -> Mixture:
@@ -137,7 +147,9 @@ def _mixture_draws(surrogate: Surrogate, seed: jax.Array, size: int) -> tuple[ja
 @compiled("size")
 def _expected_indicator_draws(surrogate: Surrogate, seed: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
     """Draws from p pi, by resampling an importance sample, and E_p[pi]."""
-    u, weights = weighted_sample(_fitted_mixture(surrogate, seed, _NUM_PARTICLES), random.branch(seed, 1), _EMULATOR_SAMPLES)
+    u, weights = weighted_sample(
+        _fitted_mixture(surrogate, seed, _NUM_PARTICLES), random.branch(seed, 1), _EMULATOR_SAMPLES
+    )
     mass = weights * normal_cdf(-surrogate.score(u))
     return u[resample(jnp.where(mass.sum() > 0, mass, weights), size, random.uniform(seed))], mass.sum()
 
@@ -147,7 +159,9 @@ def _soft_failure(small: Any, chart: Any, data: Any, u: jax.Array) -> jax.Array:
     return normal_cdf(-restored(small, chart, data).score(u))
 
 
-def _learnt(problem: Problem, config: Config, state: State | None, u: Any, outputs: Any, seed: Any, budget: int) -> State:
+def _learnt(
+    problem: Problem, config: Config, state: State | None, u: Any, outputs: Any, seed: Any, budget: int
+) -> State:
     """The paper's GP, brought up to date with a batch."""
     count = len(u) + (0 if state is None else int(state.data.count))
     capacity = capacity_for(count, budget)
@@ -173,7 +187,9 @@ def _evaluator(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
             outputs = np.array([limit_state(x) for x in np.array(to_physical(problem._joint, u))], dtype=float)
             outputs = outputs.reshape(len(u), count_components(problem, outputs.shape[1:]))
         if not np.isfinite(outputs).all():
-            raise ValueError("The limit state gave no number at some points, which the baselines cannot handle. Use estimate.")
+            raise ValueError(
+                "The limit state gave no number at some points, which the baselines cannot handle. Use estimate."
+            )
         return outputs
 
     return at
@@ -196,7 +212,14 @@ def _normal_interval(terms: np.ndarray) -> tuple[float, float]:
     return max(terms.mean() - half_width, 0.0), min(terms.mean() + half_width, 1.0)
 
 
-def _result(problem: Problem, method: str, u: np.ndarray, outputs: np.ndarray, history: dict[int, float], interval: tuple[float, float]) -> Result:
+def _result(
+    problem: Problem,
+    method: str,
+    u: np.ndarray,
+    outputs: np.ndarray,
+    history: dict[int, float],
+    interval: tuple[float, float],
+) -> Result:
     column = np.full(len(u), np.nan)
     column[np.array(list(history)) - 1] = list(history.values())
     saw_failure = _failed(problem, outputs).any()

@@ -93,7 +93,9 @@ def _scalar(inputs: Any, limit_state: Callable[[Array], Any], above: float | Non
     return Problem(inputs, limit_state, fails_above=above, fails_below=0.0 if above is None else None), None
 
 
-def _system(inputs: Any, parts: Callable[[Array], Array], reduce: Any, system: Any, **side: float) -> tuple[Problem, Problem]:
+def _system(
+    inputs: Any, parts: Callable[[Array], Array], reduce: Any, system: Any, **side: float
+) -> tuple[Problem, Problem]:
     return Problem(inputs, lambda x: reduce(parts(x)), **side), Problem(inputs, parts, system=system, **side)
 
 
@@ -119,7 +121,10 @@ _TABLE: dict[str, tuple[float, Callable[[], tuple[Problem, Problem | None]]]] = 
     "cantilever": (3.5923e-4, lambda: _scalar(_cantilever_inputs(), _cantilever, 0.0)),
     "shaft": (5.085e-6, lambda: _system(_shaft_inputs(True), _shaft, jnp.max, "series", fails_above=1.0)),
     "shaft_untruncated": (4.6314e-4, lambda: _system(_shaft_inputs(False), _shaft, jnp.max, "series", fails_above=1.0)),
-    "four_branch_normal": (2.2228e-3, lambda: _system(_standard(2), _four_branches, jnp.min, "series", fails_below=0.0)),
+    "four_branch_normal": (
+        2.2228e-3,
+        lambda: _system(_standard(2), _four_branches, jnp.min, "series", fails_below=0.0),
+    ),
     "four_branch_rare": (
         2.4897e-10,
         lambda: _system(_standard(2), lambda x: _four_branches(x) + 4, jnp.min, "series", fails_below=0.0),
@@ -135,25 +140,39 @@ _TABLE: dict[str, tuple[float, Callable[[], tuple[Problem, Problem | None]]]] = 
     "rp14": (
         7.709e-4,
         lambda: _scalar(
-            [Uniform(lower=70, upper=80), *_normals((39, 0.1)), Gumbel(mean=1500, std=350), *_normals((400, 0.1), (250000, 35000))],
+            [
+                Uniform(lower=70, upper=80),
+                *_normals((39, 0.1)),
+                Gumbel(mean=1500, std=350),
+                *_normals((400, 0.1), (250000, 35000)),
+            ],
             _rp14,
         ),
     ),
-    "rp22": (4.2073e-3, lambda: _scalar(_standard(2), lambda x: 2.5 - (x[0] + x[1]) / math.sqrt(2) + 0.1 * (x[0] - x[1]) ** 2)),
+    "rp22": (
+        4.2073e-3,
+        lambda: _scalar(_standard(2), lambda x: 2.5 - (x[0] + x[1]) / math.sqrt(2) + 0.1 * (x[0] - x[1]) ** 2),
+    ),
     "rp25": (4.1486e-5, lambda: _system(_standard(2), _rp25, jnp.max, "parallel", fails_below=0.0)),
     "rp28": (1.4533e-7, lambda: _scalar(_normals((78064, 11710), (0.0104, 0.00156)), lambda x: x[0] * x[1] - 146.14)),
     "rp53": (
         3.1321e-2,
-        lambda: _scalar(_normals((1.5, 1), (2.5, 1)), lambda x: jnp.sin(2.5 * x[0]) + 2 - (x[0] ** 2 + 4) * (x[1] - 1) / 20),
+        lambda: _scalar(
+            _normals((1.5, 1), (2.5, 1)), lambda x: jnp.sin(2.5 * x[0]) + 2 - (x[0] ** 2 + 4) * (x[1] - 1) / 20
+        ),
     ),
     "rp54": (9.9060e-4, lambda: _scalar([Exponential(rate=1)] * 20, lambda x: jnp.sum(x) - 8.951)),
     "rp57": (
         2.8236e-2,
-        lambda: _system(_standard(2), _rp57, lambda g: jnp.minimum(jnp.max(g[:2]), g[2]), [[0, 1], [2]], fails_below=0.0),
+        lambda: _system(
+            _standard(2), _rp57, lambda g: jnp.minimum(jnp.max(g[:2]), g[2]), [[0, 1], [2]], fails_below=0.0
+        ),
     ),
     "rp77": (
         2.6908e-7,
-        lambda: _scalar(_normals((10, 0.5), (0, 1), (4, 1)), lambda x: jnp.where(x[2] <= 5, x[0] - x[1] - x[2], x[2] - x[1])),
+        lambda: _scalar(
+            _normals((10, 0.5), (0, 1), (4, 1)), lambda x: jnp.where(x[2] <= 5, x[0] - x[1] - x[2], x[2] - x[1])
+        ),
     ),
     "rp107": (2.8665e-7, lambda: _scalar(_standard(10), lambda x: 5 * math.sqrt(10) - jnp.sum(x))),
     "rp111": (8.035e-7, lambda: _scalar(_standard(2), lambda x: 12.5 - jnp.abs(x[0] * x[1]))),

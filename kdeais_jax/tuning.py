@@ -34,7 +34,9 @@ class Tuned:
         return self._result._density(self._kde, x)
 
 
-def objective(result: Result, key: jax.Array, *, alpha: Any = 0.97, bandwidth: Any = 0.2, exploration: Any = 0.03) -> jax.Array:
+def objective(
+    result: Result, key: jax.Array, *, alpha: Any = 0.97, bandwidth: Any = 0.2, exploration: Any = 0.03
+) -> jax.Array:
     """The log of the proposal's second moment under the surrogate, over P_F squared.
 
     It is 0 for the ideal proposal. For a fixed ``key`` it is smooth in the three settings, so

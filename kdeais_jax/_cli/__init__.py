@@ -38,7 +38,9 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, *shared: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if "benchmark" in shared:
-            sub.add_argument("name", nargs="?", default="cantilever", metavar="NAME", help="a benchmark (default: cantilever)")
+            sub.add_argument(
+                "name", nargs="?", default="cantilever", metavar="NAME", help="a benchmark (default: cantilever)"
+            )
             sub.add_argument("--method", choices=["default", "paper"], default="default")
             sub.add_argument("--budget", type=int, metavar="N", help="the most evaluations to spend")
         if "study" in shared:
@@ -62,7 +64,9 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("study", type=Path, nargs="?", default=Path("study.toml"), metavar="STUDY.toml")
     command("check", "describe a study's inputs, and run its solver once", "study")
     run = command("run", "run a study, or resume it", "study", "json")
-    run.add_argument("--same-solver", action="store_true", help="keep the evaluations although the solver's files changed")
+    run.add_argument(
+        "--same-solver", action="store_true", help="keep the evaluations although the solver's files changed"
+    )
     command("ask", "print the next points to evaluate, as CSV", "study")
     tell = command("tell", "record results from a CSV file with id and output columns", "study", "json")
     tell.add_argument("results", type=Path, metavar="RESULTS.csv")

@@ -35,7 +35,9 @@ def demo(arguments: Namespace) -> int:
     problem = benchmark.problem._replace(limit_state=compiled()(benchmark.problem.limit_state))
     result = estimate(problem, config=config, seed=arguments.seed)
     if arguments.json:
-        print(json.dumps(summary.headline(result) | {"name": benchmark.name, "reference": benchmark.reference}, indent=2))
+        print(
+            json.dumps(summary.headline(result) | {"name": benchmark.name, "reference": benchmark.reference}, indent=2)
+        )
     else:
         print(f"{'Benchmark':<21}{benchmark.name}\n{summary.text(result, benchmark.reference)}")
     if arguments.plot is not None:
@@ -50,7 +52,11 @@ def replicate(arguments: Namespace) -> int:
     results = driver.replicate(benchmark.problem, config, arguments.seeds, precision=arguments.precision)
     figures = {"reference": benchmark.reference, **results.summary(benchmark.reference)}
     each = {"probability": results.probability.tolist(), "num_evaluations": results.num_evaluations.tolist()}
-    print(json.dumps({"name": benchmark.name, **figures, **each}, indent=2) if arguments.json else driver.describe(figures))
+    print(
+        json.dumps({"name": benchmark.name, **figures, **each}, indent=2)
+        if arguments.json
+        else driver.describe(figures)
+    )
     return CONVERGED
 
 
@@ -58,12 +64,18 @@ def device(arguments: Namespace) -> int:
     from .device import compare_with_cpu
 
     found = compare_with_cpu(arguments.precision)
-    print(json.dumps(found, indent=2) if arguments.json else "\n".join(f"{name:<24}{value}" for name, value in found.items()))
+    print(
+        json.dumps(found, indent=2)
+        if arguments.json
+        else "\n".join(f"{name:<24}{value}" for name, value in found.items())
+    )
     return CONVERGED if found["agrees"] else NOT_CONVERGED
 
 
 def init(arguments: Namespace) -> int:
-    study = arguments.study / "study.toml" if arguments.study.is_dir() or not arguments.study.suffix else arguments.study
+    study = (
+        arguments.study / "study.toml" if arguments.study.is_dir() or not arguments.study.suffix else arguments.study
+    )
     if study.exists():
         raise ValueError(f"{study} exists already. Name another file.")
     study.parent.mkdir(parents=True, exist_ok=True)

@@ -20,7 +20,9 @@ def compare_with_cpu(precision: str) -> dict[str, Any]:
 
     def estimates(device: Any) -> np.ndarray:
         with numerics(precision), jax.default_device(device):
-            return np.array([run(benchmark.problem, config, jax.random.key(seed)).probability for seed in range(_NUM_SEEDS)])
+            return np.array(
+                [run(benchmark.problem, config, jax.random.key(seed)).probability for seed in range(_NUM_SEEDS)]
+            )
 
     device = jax.devices()[0]
     there, here = estimates(device), estimates(jax.devices("cpu")[0])

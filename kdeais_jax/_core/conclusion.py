@@ -65,7 +65,15 @@ def _sharpened(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Mixture:
 
 
 @compiled()
-def _answer(surrogate: Surrogate, data: Data, history: dict[str, Array], finished: Array, central: Integral, ends: list[tuple[Integral, Array]], tolerance: Any) -> Answer:
+def _answer(
+    surrogate: Surrogate,
+    data: Data,
+    history: dict[str, Array],
+    finished: Array,
+    central: Integral,
+    ends: list[tuple[Integral, Array]],
+    tolerance: Any,
+) -> Answer:
     """``ends`` has the integral and surrogate error of each reading, from most failure to least."""
     last = {name: column[data.count - 1] for name, column in history.items()}
     correction = last["mf_mis"] - last["surrogate"] if "mf_mis" in last else 0
@@ -84,7 +92,13 @@ def _answer(surrogate: Surrogate, data: Data, history: dict[str, Array], finishe
     if surrogate.crashes is None:
         lower, upper = jnp.where(data.crashed.any(), 0, lower), jnp.where(data.crashed.any(), 1, upper)
     narrow = jnp.maximum(upper - probability, probability - lower) <= tolerance * probability
-    final = {"probability": probability, "lower": lower, "upper": upper, "mf_mis": probability, "surrogate": central.value}
+    final = {
+        "probability": probability,
+        "lower": lower,
+        "upper": upper,
+        "mf_mis": probability,
+        "surrogate": central.value,
+    }
     history = remember(history, data.count, {name: final.get(name, value) for name, value in last.items()})
     return Answer(probability, lower, upper, finished & narrow, finished, saw_failure, central.error, history, None)
 
@@ -95,14 +109,18 @@ def verification_points(proposal: Any, seed: Array, size: int) -> Array:
     return proposal.sample(engine.seed_for(seed, 0, engine.VERIFY), size)
 
 
-def checked(problem: Problem, answer: Answer, surrogate: Surrogate, proposal: Any, term: Integral, u: Any, outputs: Any) -> Answer:
+def checked(
+    problem: Problem, answer: Answer, surrogate: Surrogate, proposal: Any, term: Integral, u: Any, outputs: Any
+) -> Answer:
     """The answer with its verification by ``outputs`` of g at the `verification_points` ``u``."""
     verification = _verify(surrogate, proposal, term, u, margins_of(problem, outputs), (answer.lower, answer.upper))
     return answer._replace(verification=verification, converged=answer.converged & verification.agrees)
 
 
 @compiled()
-def _verify(surrogate: Surrogate, proposal: Any, term: Integral, u: Array, margins: Array, interval: tuple[Array, Array]) -> Verification:
+def _verify(
+    surrogate: Surrogate, proposal: Any, term: Integral, u: Array, margins: Array, interval: tuple[Array, Array]
+) -> Verification:
     score = surrogate.score(u)
     if_crashed = jnp.where(surrogate.crash_reading == 0, score < 0, surrogate.crash_reading > 0)
     failed = jnp.where(jnp.isfinite(margins).all(axis=1), system_margin(surrogate.cut_sets, margins.T) < 0, if_crashed)

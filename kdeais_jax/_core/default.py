@@ -95,7 +95,9 @@ def _assemble(plan: Plan, chart: Any, data: Data, seed: Array) -> Array:
     return jnp.where(settling[:, None], plan.informative[slot - exploring], elsewhere)
 
 
-def update(config: Config, state: State, readings: tuple[int, ...], batch: Array, drawn: Any, seed: Array) -> tuple[State, dict[str, Array]]:
+def update(
+    config: Config, state: State, readings: tuple[int, ...], batch: Array, drawn: Any, seed: Array
+) -> tuple[State, dict[str, Array]]:
     """The GP has just been fitted. Each reading of the crashes is a failure region of its own."""
     memory, data = state.memory, state.data
     surrogates = [state.surrogate.reading(reading) for reading in readings]
@@ -104,7 +106,9 @@ def update(config: Config, state: State, readings: tuple[int, ...], batch: Array
     mixture = _fit_populations([_populate(surrogate, memory.particles, data, seed) for surrogate in surrogates])
     sample = weighted_sample(mixture, random.branch(seed, 1), _SAMPLE_RATIO * len(memory.particles))
     found = [assess(surrogate, *sample, seed, max(BAND_SIZE, 2 * config.batch_size)) for surrogate in surrogates]
-    plan, particles, finished, estimates = _plan(memory.plan, surrogates[0], data, sample, found, config.tolerance, share, seed)
+    plan, particles, finished, estimates = _plan(
+        memory.plan, surrogates[0], data, sample, found, config.tolerance, share, seed
+    )
     memory = memory._replace(plan=plan, particles=particles)
     if config.tune:
         settings, proposal = _tune(state.surrogate, mixture, memory.settings, seed)
@@ -135,16 +139,35 @@ def _fit_populations(populations: list[tuple[Array, Array]]) -> Mixture:
 
 
 @compiled()
-def _plan(plan: Plan, surrogate: Surrogate, data: Data, sample: tuple[Array, Array], found: list[Assessment], tolerance: Any, share: tuple, seed: Array) -> tuple[Plan, Array, Array, dict[str, Array]]:
+def _plan(
+    plan: Plan,
+    surrogate: Surrogate,
+    data: Data,
+    sample: tuple[Array, Array],
+    found: list[Assessment],
+    tolerance: Any,
+    share: tuple,
+    seed: Array,
+) -> tuple[Plan, Array, Array, dict[str, Array]]:
     """``found`` runs from the reading with most failure to that with least; often there is one."""
     high, low, size = found[0], found[-1], len(plan.informative)
-    allowed = jnp.maximum(_SURROGATE_SHARE * tolerance * low.probability, _GAP_SHARE * (high.probability - low.probability))
+    allowed = jnp.maximum(
+        _SURROGATE_SHARE * tolerance * low.probability, _GAP_SHARE * (high.probability - low.probability)
+    )
     failed = data.failed(surrogate)
-    narrow = (jnp.maximum(high.error, low.error) <= allowed) & failed.any() & (tolerance > 0) & (high.probability > 0) & (share[0] > 1)
+    narrow = (
+        (jnp.maximum(high.error, low.error) <= allowed)
+        & failed.any()
+        & (tolerance > 0)
+        & (high.probability > 0)
+        & (share[0] > 1)
+    )
     streak = jnp.where(narrow, plan.streak + 1, 0)
 
     index = jnp.clip(-jax.scipy.special.ndtri(jnp.clip(low.expected, 1e-15, 0.5)), 1.5, 8)
-    kinds = jnp.stack([data.answered & ~failed, failed | data.crashed, failed & data.answered & (data.foreseen > _SURPRISE)])
+    kinds = jnp.stack(
+        [data.answered & ~failed, failed | data.crashed, failed & data.answered & (data.foreseen > _SURPRISE)]
+    )
     probes, unseen = selection.probes(surrogate, data.u, kinds, index, random.branch(seed, 2), size)
     num_probes = jnp.sum(unseen > _UNSEEN, dtype=jnp.int32)
 

@@ -18,7 +18,7 @@ from .. import _random as random
 from .._compile import compiled
 from .._inputs.joint import Chart
 from .._proposal.mixture import blank_mixture
-from .._surrogate.crashes import CrashModel
+from .._surrogate.crashes import blank_crashes
 from . import default, paper
 from .config import Config
 from .learning import blank_surrogate, learn
@@ -54,7 +54,9 @@ def blank(problem: Problem, config: Config, chart: Chart, seed: Array, component
     none: Any = np.int32(0)
     reading = CRASH_READINGS[problem.failed_evaluations]
     return State(
-        Data(zeros(capacity, dimension), zeros(capacity, components), zeros(capacity, components), zeros(capacity), none),
+        Data(
+            zeros(capacity, dimension), zeros(capacity, components), zeros(capacity, components), zeros(capacity), none
+        ),
         blank_surrogate(chart, cut_sets_of(problem, components), capacity, method.FLEXIBLE, reading),
         blank_mixture(dimension, zeros),
         method.blank(config, dimension, capacity, seed, zeros),
@@ -66,22 +68,27 @@ def blank(problem: Problem, config: Config, chart: Chart, seed: Array, component
 
 def expecting_crashes(state: State) -> State:
     """Add the model of where the solver gives no answer. Runs without crashes never compile it."""
-    u = np.zeros(state.data.u.shape, state.data.u.dtype)
-    model: Any = (np.ones(4, u.dtype) * (np.arange(4) > 1), u, np.zeros((len(u), len(u)), u.dtype), u[:, 0])
-    return state._replace(surrogate=state.surrogate._replace(crashes=CrashModel(*model)))
+    capacity, dimension = state.data.u.shape
+    return state._replace(
+        surrogate=state.surrogate._replace(crashes=blank_crashes(capacity, dimension, state.data.u.dtype))
+    )
 
 
 def grown(problem: Problem, config: Config, state: State, capacity: int) -> State:
     """The same state in larger buffers."""
     if capacity <= len(state.data.u):
         return state
-    larger = blank(problem, config, state.surrogate.chart, np.zeros(2, np.uint32), state.data.outputs.shape[1], capacity)  # type: ignore[arg-type]
+    larger = blank(
+        problem, config, state.surrogate.chart, np.zeros(2, np.uint32), state.data.outputs.shape[1], capacity
+    )  # type: ignore[arg-type]
     return _embed(state, larger if state.surrogate.crashes is None else expecting_crashes(larger))
 
 
 @compiled()
 def _embed(state: State, larger: State) -> State:
-    return jax.tree.map(lambda old, new: jax.lax.dynamic_update_slice(jnp.asarray(new), old, (0,) * old.ndim), state, larger)
+    return jax.tree.map(
+        lambda old, new: jax.lax.dynamic_update_slice(jnp.asarray(new), old, (0,) * old.ndim), state, larger
+    )
 
 
 def first_batch(problem: Problem, config: Config, seed: Array) -> Array:
@@ -94,10 +101,14 @@ def propose(config: Config, state: State, seed: Array) -> Array:
     return method_of(config).propose(config, state, seed_for(seed, state.iteration, _PROPOSE))
 
 
-def observe(problem: Problem, config: Config, state: State, u: Any, outputs: Any, seed: Array, budget: int, drawn: bool = True) -> State:
+def observe(
+    problem: Problem, config: Config, state: State, u: Any, outputs: Any, seed: Array, budget: int, drawn: bool = True
+) -> State:
     """Learn from (points, components) of g at ``u``, which were ``drawn`` by `propose` or not."""
     data, rows, iteration = record(state.data, state.iteration, u, outputs, margins_of(problem, outputs), budget)
-    surrogate, data = learn(state.surrogate, data, state.data.count, seed_for(seed, state.iteration, _LEARN), config.batch_size)
+    surrogate, data = learn(
+        state.surrogate, data, state.data.count, seed_for(seed, state.iteration, _LEARN), config.batch_size
+    )
     seed = seed_for(seed, state.iteration, _UPDATE)
     state = state._replace(data=data, surrogate=surrogate, iteration=iteration)
     state, estimates = method_of(config).update(config, state, readings_of(problem, state), rows, drawn, seed)

@@ -46,12 +46,26 @@ def blank_surrogate(chart: Chart, cut_sets: np.ndarray, capacity: int, flexible:
         zeros if flexible else None,  # type: ignore[arg-type]
     )
     stacked = jax.tree.map(lambda leaf: np.repeat(leaf[None], components, axis=0), posterior)
-    return Surrogate(chart, cut_sets, np.zeros(components, dtype), stacked, np.ones(components, dtype), None, np.int32(reading))  # type: ignore[arg-type]
+    return Surrogate(
+        chart,
+        cut_sets,
+        np.zeros(components, dtype),
+        stacked,
+        np.ones(components, dtype),
+        np.zeros(components, dtype),
+        None,
+        np.int32(reading),
+    )  # type: ignore[arg-type]
 
 
 def scaled_margins(data: Data, units: Array) -> Array:
     """(components, n), with zeros where there is no answer."""
-    return jnp.where(data.answered, jnp.clip(data.margins / units, -_LARGEST_MARGIN, _LARGEST_MARGIN).T, 0)
+    margins = jnp.where(data.answered, jnp.clip(data.margins / units, -_LARGEST_MARGIN, _LARGEST_MARGIN).T, 0)
+    # An output that sits on the threshold again and again is rounded or clipped there. Such points
+    # are safe, and the boundary lies between them and the next value.
+    tied = data.answered & (margins == 0)
+    nearest = jnp.min(jnp.where(margins != 0, jnp.abs(margins), 1), axis=1, keepdims=True)
+    return jnp.where(tied & (tied.sum(axis=1, keepdims=True) > 1), jnp.maximum(nearest / 2, 0.01), margins)
 
 
 def _typical_size(data: Data) -> Array:
@@ -88,7 +102,9 @@ def learn(surrogate: Surrogate, data: Data, before: Array, seed: Array, window: 
     fresh = (rows >= before) & data.answered[rows]
     mean, std = surrogate.components(data.u[rows])
     foreseen = jnp.where(jnp.arange(len(data.u)) >= before, _UNFORESEEN, data.foreseen)
-    foreseen = foreseen.at[jnp.where(rows >= before, rows, len(foreseen))].set(surrogate.combine(mean / std), mode="drop")
+    foreseen = foreseen.at[jnp.where(rows >= before, rows, len(foreseen))].set(
+        surrogate.combine(mean / std), mode="drop"
+    )
     data = data._replace(foreseen=foreseen)
     values = jax.vmap(lambda hyper, margin: hyper.warp(margin[rows])[0])(surrogate.posteriors.hyper, margins)
     errors = jnp.abs(values - mean[: len(values)]) / std[: len(values)] * surrogate.inflation[:, None]
@@ -103,6 +119,8 @@ def learn(surrogate: Surrogate, data: Data, before: Array, seed: Array, window: 
         return fit(component[0], training, seed, *_effort(known.sum(), data.answered.sum()))
 
     posteriors = each(refit, (surrogate.posteriors.hyper, margins))
+    ties = jnp.max(jnp.where(data.margins.T == 0, margins, 0), axis=1)
+    surrogate = surrogate._replace(rounding=jax.vmap(lambda hyper, tie: hyper.warp(tie)[0])(posteriors.hyper, ties))
     if surrogate.crashes is not None:
         surrogate = surrogate._replace(crashes=fit_crashes(data.u, data.answered, data.crashed))
     if not posteriors.hyper.flexible:
@@ -123,7 +141,9 @@ def shrunk(surrogate: Surrogate) -> Surrogate:
 def restored(small: Any, chart: Chart, data: Data) -> Surrogate:
     def recondition(component: tuple[Hyper, Array]) -> Posterior:
         hyper, training = component[0], Training.of(chart, data.u, component[1], data.answered)
-        return condition(hyper, training, solve(hyper, training, training.covariance(hyper), hyper.warp(training.margin)[0]))
+        return condition(
+            hyper, training, solve(hyper, training, training.covariance(hyper), hyper.warp(training.margin)[0])
+        )
 
     posteriors = each(recondition, (small.posteriors, scaled_margins(data, small.units)))
     crashes = None if small.crashes is None else fit_crashes(data.u, data.answered, data.crashed)

@@ -25,7 +25,15 @@ from .learning import restored, shrunk
 from .state import Data, State
 
 FLEXIBLE = False
-ESTIMATES = ("probability", "mf_mis", "mf_mis_held_out", "mis", "surrogate", "surrogate_error", "surrogate_error_held_out")
+ESTIMATES = (
+    "probability",
+    "mf_mis",
+    "mf_mis_held_out",
+    "mis",
+    "surrogate",
+    "surrogate_error",
+    "surrogate_error_held_out",
+)
 
 # The pilot is thinned again when its weights have lost this share of their effective size, but
 # only once the data have grown by the first factor, and always once they have by the second.
@@ -63,14 +71,21 @@ class Memory(NamedTuple):
 
 
 def blank(config: Config, dimension: int, capacity: int, seed: Array, zeros: Any) -> Memory:
-    nominal = Kde(zeros(NUM_CENTRES, dimension), zeros(NUM_CENTRES) - np.log(NUM_CENTRES).item(), zeros(dimension) + 1, zeros() + 1)
+    nominal = Kde(
+        zeros(NUM_CENTRES, dimension),
+        zeros(NUM_CENTRES) - np.log(NUM_CENTRES).item(),
+        zeros(dimension) + 1,
+        zeros() + 1,
+    )
     length = capacity // config.batch_size + 2
     proposals = jax.tree.map(lambda leaf: np.repeat(leaf[None], length, axis=0), nominal)
     return Memory(
         Thinning(Pilot(zeros(SLOTS, dimension), zeros(SLOTS)), seed, zeros(), zeros()),
         Ledger(proposals, zeros(length), zeros(capacity) > 0, zeros(capacity), zeros(), zeros()),
         nominal,
-        Settings(zeros() + config.alpha, zeros() + (0.2 if config.bandwidth is None else config.bandwidth), zeros() + 0.1),
+        Settings(
+            zeros() + config.alpha, zeros() + (0.2 if config.bandwidth is None else config.bandwidth), zeros() + 0.1
+        ),
     )
 
 
@@ -87,7 +102,9 @@ def propose(config: Config, state: State, seed: Array) -> Array:
 _draw = compiled("size")(Kde.sample)
 
 
-def update(config: Config, state: State, readings: tuple[int, ...], batch: Array, drawn: Any, seed: Array) -> tuple[State, dict[str, Array]]:
+def update(
+    config: Config, state: State, readings: tuple[int, ...], batch: Array, drawn: Any, seed: Array
+) -> tuple[State, dict[str, Array]]:
     """The GP has just been fitted to ``batch``, the last rows of the data."""
     memory, surrogate, data = state.memory, state.surrogate, state.data
     share = (state.iteration, config.exploration, config.exploration_decay)
@@ -112,7 +129,9 @@ def surrogate_errors(state: State, readings: tuple[int, ...], seed: Array) -> li
 
 
 @compiled()
-def _weigh_pilot(thinning: Thinning, surrogate: Surrogate, data: Data, alpha: Any, size: Any, seed: Array) -> tuple[Thinning, Array, Array, tuple[Array, Array]]:
+def _weigh_pilot(
+    thinning: Thinning, surrogate: Surrogate, data: Data, alpha: Any, size: Any, seed: Array
+) -> tuple[Thinning, Array, Array, tuple[Array, Array]]:
     """Returns the pilot, E_p[pi], the KDE's weights pi^alpha, and particles for the integrator."""
 
     def weigh(pilot: Pilot) -> tuple[Array, Array, Array]:
@@ -153,7 +172,9 @@ def _fixed_proposal(u: Array, weights: Array, bandwidth: Any, share: tuple, seed
 
 
 @compiled()
-def _tuned_proposal(surrogate: Surrogate, mixture: Mixture, pilot: Pilot, start: Settings, share: tuple, seed: Array) -> tuple[Settings, Kde]:
+def _tuned_proposal(
+    surrogate: Surrogate, mixture: Mixture, pilot: Pilot, start: Settings, share: tuple, seed: Array
+) -> tuple[Settings, Kde]:
     landscape = survey(surrogate, mixture, random.branch(seed, 1), pilot)
     settings = descend(landscape, start, _TUNING_STEPS)
     # The schedule stays as a floor: it is what finds the regions that the surrogate lacks.
@@ -190,7 +211,9 @@ def _book(ledger: Ledger, proposal: Kde, data: Data, surrogate: Surrogate, batch
 
 
 @compiled()
-def _estimate(ledger: Ledger, data: Data, surrogate: Surrogate, term: Array, soft_mass: Array) -> tuple[Ledger, dict[str, Array]]:
+def _estimate(
+    ledger: Ledger, data: Data, surrogate: Surrogate, term: Array, soft_mass: Array
+) -> tuple[Ledger, dict[str, Array]]:
     """The paper's MISEstimator. Where the solver gave no answer, the surrogate's stands in."""
     score = surrogate.score(data.u)
     failed = select(data.answered, data.failed(surrogate), score < 0)

@@ -51,7 +51,9 @@ def convergence(result: "Result", axes: Any) -> None:
     history, final = result.history, result.probability
     counts = history["num_evaluations"]
     if "lower" in history:
-        axes.fill_between(counts, history["lower"], history["upper"], color=_BLUE, alpha=0.2, lw=0, label="95% interval")
+        axes.fill_between(
+            counts, history["lower"], history["upper"], color=_BLUE, alpha=0.2, lw=0, label="95% interval"
+        )
     if "mis" in history:
         axes.plot(counts, history["mis"], color=_GREY, label="MIS")
     axes.plot(counts, history["probability"], ".-", color=_BLUE, label="MF-MIS" if "mis" in history else "estimate")
@@ -73,7 +75,9 @@ def boundary(result: "Result", axes: Any) -> None:
     grid = np.tile(bulk[0], (_GRID, _GRID, 1))
     grid[..., columns] = np.stack(np.meshgrid(*sides), axis=-1)
     density, soft = np.nan_to_num(result.proposal(grid), posinf=0), result.soft_failure(grid)
-    axes.contourf(*sides, np.sqrt(density / max(density.max(), 1e-300)), np.linspace(0.05, 1, 9), cmap="Blues", vmax=1.4)
+    axes.contourf(
+        *sides, np.sqrt(density / max(density.max(), 1e-300)), np.linspace(0.05, 1, 9), cmap="Blues", vmax=1.4
+    )
     if np.nanmin(soft) < 0.5 < np.nanmax(soft):
         axes.contour(*sides, soft, [0.5], colors=_RED, linewidths=1.2)
     silent = ~np.isfinite(result.outputs.reshape(len(x), -1)).all(axis=1)
@@ -84,12 +88,16 @@ def boundary(result: "Result", axes: Any) -> None:
     axes.set_title("Boundary and proposal")
     axes.set_xlabel(result.problem.names[columns[0]], parse_math=False)
     axes.set_ylabel(result.problem.names[columns[1]], parse_math=False)
-    axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handletextpad=0, borderaxespad=0)
+    axes.legend(
+        fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handletextpad=0, borderaxespad=0
+    )
 
 
 def importances(result: "Result", axes: Any) -> None:
     names, shares = zip(*sorted(result.importances.items(), key=lambda item: item[1])[-_MAX_BARS:], strict=True)
-    axes.bar_label(axes.barh(range(len(names)), shares, 0.6, color=_BLUE), [f"{share:.0%}" for share in shares], padding=3)
+    axes.bar_label(
+        axes.barh(range(len(names)), shares, 0.6, color=_BLUE), [f"{share:.0%}" for share in shares], padding=3
+    )
     axes.set_yticks(range(len(names)), [name[:30] for name in names], parse_math=False)
     axes.set(xlim=(0, 1.1), xticks=[], title="Importance")
 

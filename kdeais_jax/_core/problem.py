@@ -53,7 +53,9 @@ class Problem(Node):
         correlation: Any = None,
         system: str | Iterable[Iterable[int]] | None = None,
         failed_evaluations: str = "unknown",
+        **unknown: Any,
     ) -> None:
+        check.known_options("Problem", unknown, ["inputs", "limit_state", *check.keywords(Problem)])
         if isinstance(inputs, str) or not isinstance(inputs, Iterable):
             raise TypeError(f"inputs must be a dict or a list of distributions, not {inputs!r}.")
         named = dict(inputs) if isinstance(inputs, Mapping) else {f"x{i}": v for i, v in enumerate(inputs, 1)}
@@ -62,10 +64,14 @@ class Problem(Node):
         if limit_state is not None and not callable(limit_state):
             raise TypeError(f"limit_state must be a function of one point, not {limit_state!r}.")
         if (fails_below is None) == (fails_above is None):
-            raise ValueError("Give exactly one of fails_below and fails_above, to say which side of the threshold fails.")
+            raise ValueError(
+                "Give exactly one of fails_below and fails_above, to say which side of the threshold fails."
+            )
         side, threshold = ("fails_below", fails_below) if fails_above is None else ("fails_above", fails_above)
         if system is not None and np.ndim(threshold) == 1:
-            threshold = threshold if check.is_traced(threshold) else np.array([check.number(side, t) for t in threshold])
+            threshold = (
+                threshold if check.is_traced(threshold) else np.array([check.number(side, t) for t in threshold])
+            )
         else:
             threshold = check.number(side, threshold)
         self._set(

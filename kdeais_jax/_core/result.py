@@ -82,7 +82,15 @@ class Result(Node):
     _evaluations: Evaluations
     _fitted: Fitted | None
 
-    def __init__(self, problem: Problem, config: Config, answer: Answer, evaluations: Evaluations, fitted: Fitted | None, method: str = "") -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        config: Config,
+        answer: Answer,
+        evaluations: Evaluations,
+        fitted: Fitted | None,
+        method: str = "",
+    ) -> None:
         self._set(
             method=method or config.method,
             problem=problem,
@@ -275,7 +283,9 @@ class Result(Node):
         return self._cached("surrogate", lambda: restored(fitted.surrogate, chart_of(self.problem._joint), fitted.data))
 
     def _boundary(self) -> boundary.Boundary:
-        return self._cached("boundary", lambda: boundary.survey_boundary(self._surrogate(), self._fit().mixture, _DIAGNOSTIC_SEED))
+        return self._cached(
+            "boundary", lambda: boundary.survey_boundary(self._surrogate(), self._fit().mixture, _DIAGNOSTIC_SEED)
+        )
 
     def _leave_one_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(answered points, components): g, its prediction from the others, the standardised error."""

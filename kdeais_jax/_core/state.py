@@ -71,7 +71,9 @@ class State(NamedTuple):
 
 
 @compiled()
-def record(data: Data, iteration: Array, u: Array, outputs: Array, margins: Array, budget: Any) -> tuple[Data, Array, Array]:
+def record(
+    data: Data, iteration: Array, u: Array, outputs: Array, margins: Array, budget: Any
+) -> tuple[Data, Array, Array]:
     """Append a batch, as far as the budget goes. Also returns its rows, and the next iteration."""
     rows = data.count + jnp.arange(len(u), dtype=jnp.int32)
     rows = jnp.where(rows < budget, rows, len(data.u))

@@ -46,7 +46,9 @@ def status(result: "Result") -> str:
     if result.converged:
         return f"Converged: the interval is within {100 * tolerance:g}% of the estimate.{note}"
     if result.method != "default":
-        return f"Spent all {count} evaluations: this method has no stopping rule, and its interval is only a guide.{note}"
+        return (
+            f"Spent all {count} evaluations: this method has no stopping rule, and its interval is only a guide.{note}"
+        )
     if unanswered and result.problem.failed_evaluations == "unknown" and (answer.finished or width > tolerance):
         return (
             f"Not converged:{note} The interval spans the case where all of their region fails and the case where "

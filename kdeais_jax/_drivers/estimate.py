@@ -85,7 +85,9 @@ def estimate(
             told = [point for point in session._book.points.values() if point.output is not None]
             if told and journal is None:
                 error.evaluations = (np.array([p.x for p in told]), session._book.outputs(told))  # type: ignore[attr-defined]
-                error.add_note(f"The {len(told)} evaluations so far are in this exception's `evaluations`, as (x, outputs).")
+                error.add_note(
+                    f"The {len(told)} evaluations so far are in this exception's `evaluations`, as (x, outputs)."
+                )
             raise
 
 
@@ -114,7 +116,13 @@ def drive(session: Session, evaluator: Evaluator, executor: Any, progress: bool 
         bar.refresh()
 
 
-def _evaluate_together(points: dict[int, np.ndarray], evaluator: Evaluator, executor: Any, record: Callable[[int, dict[str, Any]], None], require_space: Callable[[], None]) -> None:
+def _evaluate_together(
+    points: dict[int, np.ndarray],
+    evaluator: Evaluator,
+    executor: Any,
+    record: Callable[[int, dict[str, Any]], None],
+    require_space: Callable[[], None],
+) -> None:
     """After any trouble nothing new starts, but what is under way is awaited and recorded."""
     pending = {executor.submit(evaluator, id, x): id for id, x in points.items()}
     trouble: Exception | None = None
@@ -136,7 +144,9 @@ def _evaluate_together(points: dict[int, np.ndarray], evaluator: Evaluator, exec
         raise trouble
 
 
-def _call(limit_state: Callable[[Any], Any], timeout: float | None, precision: str, id: int, x: np.ndarray) -> dict[str, Any]:
+def _call(
+    limit_state: Callable[[Any], Any], timeout: float | None, precision: str, id: int, x: np.ndarray
+) -> dict[str, Any]:
     outcome: dict[str, Any] = {}
 
     def attempt() -> None:
@@ -155,7 +165,9 @@ def _call(limit_state: Callable[[Any], Any], timeout: float | None, precision: s
         thread = threading.Thread(target=attempt, daemon=True)
         thread.start()
         thread.join(timeout)
-    return {"output": None, "seconds": round(time.monotonic() - start, 3)} | (dict(outcome) or {"error": f"timed out after {timeout:g} s"})
+    return {"output": None, "seconds": round(time.monotonic() - start, 3)} | (
+        dict(outcome) or {"error": f"timed out after {timeout:g} s"}
+    )
 
 
 def _fingerprint(function: Any) -> dict[str, str]:
@@ -163,7 +175,9 @@ def _fingerprint(function: Any) -> dict[str, str]:
     bound: tuple[Any, ...] = ()
     while isinstance(function, functools.partial):
         function, bound = function.func, (*bound, *function.args, *function.keywords.values())
-    function = inspect.unwrap(function if hasattr(function, "__code__") or hasattr(function, "__wrapped__") else type(function).__call__)
+    function = inspect.unwrap(
+        function if hasattr(function, "__code__") or hasattr(function, "__wrapped__") else type(function).__call__
+    )
     if not hasattr(function, "__code__"):
         return {}
     outside = inspect.getclosurevars(function)
@@ -206,9 +220,14 @@ class _Progress:
         told = [p for p in self._session._book.points.values() if p.told and p.role != "earlier" and p.u is not None]
         notes = []
         if (state := self._session._state) is not None:
-            last = {name: float(np.asarray(column)[int(state.data.count) - 1]) for name, column in state.history.items()}
+            last = {
+                name: float(np.asarray(column)[int(state.data.count) - 1]) for name, column in state.history.items()
+            }
             notes.append(f"P_F {last['probability']:.3g}")
-            if "upper" in last and (width := relative_half_width(last["probability"], last["lower"], last["upper"])) < 10:
+            if (
+                "upper" in last
+                and (width := relative_half_width(last["probability"], last["lower"], last["upper"])) < 10
+            ):
                 notes[0] += f" +/-{width:.0%}"
         if failed := sum(point.output is None for point in told):
             notes.append(f"{failed} failed")

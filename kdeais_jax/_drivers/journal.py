@@ -48,7 +48,9 @@ def read_records(path: Path) -> tuple[list[dict[str, Any]], int]:
             if not records:
                 _check_header(path, record)
             elif not isinstance(record, dict) or not _REQUIRED.get(record.get("type", ""), {None}) <= record.keys():
-                raise JournalError(f"Line {number} of {path} is damaged. Mend or delete that line; the others are intact.")
+                raise JournalError(
+                    f"Line {number} of {path} is damaged. Mend or delete that line; the others are intact."
+                )
             records.append(record)
         size += len(line)
     return records, size
@@ -58,7 +60,9 @@ def _check_header(path: Path, header: Any) -> None:
     if not isinstance(header, dict) or header.get("format") != FORMAT or "inputs" not in header:
         raise JournalError(f"{path} is not a kdeais journal.")
     if header.get("version") != VERSION:
-        raise JournalError(f"{path} has format version {header.get('version')}; this release reads up to {VERSION}. Upgrade kdeais_jax.")
+        raise JournalError(
+            f"{path} has format version {header.get('version')}; this release reads up to {VERSION}. Upgrade kdeais_jax."
+        )
 
 
 class Journal:
@@ -68,7 +72,13 @@ class Journal:
     ``same_solver`` takes the user's word that a change does not alter the outputs.
     """
 
-    def __init__(self, path: str | os.PathLike[str], names: Sequence[str], solver: dict[str, str] | None, same_solver: bool = False) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        names: Sequence[str],
+        solver: dict[str, str] | None,
+        same_solver: bool = False,
+    ) -> None:
         import filelock
 
         self.path = Path(path)
@@ -149,7 +159,10 @@ class Journal:
             return
         unsaved = b"".join(self._unwritten).decode()
         outcome = f"These lines did not fit; append them to it:\n{unsaved}" if unsaved else "Every evaluation is saved."
-        raise OSError(self.disk_error.errno, f"Cannot go on writing {self.path}: {self.disk_error.strerror}. Make room and run again. {outcome}")
+        raise OSError(
+            self.disk_error.errno,
+            f"Cannot go on writing {self.path}: {self.disk_error.strerror}. Make room and run again. {outcome}",
+        )
 
     def close(self) -> None:
         self._stack.close()

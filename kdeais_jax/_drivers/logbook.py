@@ -74,7 +74,13 @@ class Logbook:
         entries = [{"x": row.tolist(), "output": _as_list(value)} for row, value in zip(x, values, strict=True)]
         known = {str({"x": p.x.tolist(), "output": _as_list(p.output)}) for p in self.points.values() if p.told}
         if new := [entry for text, entry in {str(entry): entry for entry in entries}.items() if text not in known]:
-            check.whole("The number of evaluations", len(self.points) + len(new), 0, MAX_EVALUATIONS, "the GP would not fit in memory")
+            check.whole(
+                "The number of evaluations",
+                len(self.points) + len(new),
+                0,
+                MAX_EVALUATIONS,
+                "the GP would not fit in memory",
+            )
             self.open_batch("earlier", new)
 
     def is_news(self, id: int, output: Any) -> bool:

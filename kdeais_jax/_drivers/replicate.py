@@ -68,7 +68,14 @@ def describe(summary: dict[str, float]) -> str:
     )
 
 
-def replicate(problem: Problem, config: Config | None = None, seeds: Iterable[int] | int = 10, *, group_size: int | None = None, precision: str = "float64") -> Replication:
+def replicate(
+    problem: Problem,
+    config: Config | None = None,
+    seeds: Iterable[int] | int = 10,
+    *,
+    group_size: int | None = None,
+    precision: str = "float64",
+) -> Replication:
     """Repeat `run` for each seed. Under `jax.distributed`, every process calls it and gets it all.
 
     Args:
@@ -94,7 +101,9 @@ def replicate(problem: Problem, config: Config | None = None, seeds: Iterable[in
     return Replication(problem, config, *parts)
 
 
-def _in_groups(problem: Problem, config: Config, words: np.ndarray, group_size: int, crashes: bool, precision: str) -> Any:
+def _in_groups(
+    problem: Problem, config: Config, words: np.ndarray, group_size: int, crashes: bool, precision: str
+) -> Any:
     """Only one group a thread is on the devices at a time; results gather in host memory."""
     size = group_size * jax.device_count()
     padded = np.resize(words, (-(-len(words) // size), size, 2))

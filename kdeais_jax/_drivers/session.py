@@ -100,7 +100,9 @@ class Session:
             verifying = self._verifying if len(self._verifying) >= self._config.verify else []
             if verifying:
                 u, outputs = np.array([point.u for point in verifying]), self._book.outputs(verifying)
-                answer = conclusion.checked(self._problem, answer, self._state.surrogate, fitted.proposal, term, u, outputs)
+                answer = conclusion.checked(
+                    self._problem, answer, self._state.surrogate, fitted.proposal, term, u, outputs
+                )
             elif self._config.verify:
                 answer = answer._replace(converged=False)
             answer, fitted = jax.device_get((answer, fitted))
@@ -171,7 +173,9 @@ class Session:
                 return
             if batch and book.num_components is None and batch[0].role != "earlier":
                 book.discard()
-                raise SolverError(f"All {len(batch)} evaluations of the first batch failed. The first said:\n{batch[0].details['error']}")
+                raise SolverError(
+                    f"All {len(batch)} evaluations of the first batch failed. The first said:\n{batch[0].details['error']}"
+                )
             if batch and self._is_verification(batch):
                 self._verifying += batch
             elif batch and book.num_components is not None:
@@ -194,7 +198,9 @@ class Session:
         state = engine.grown(problem, config, state, capacity)
         if state.surrogate.crashes is None and np.isnan(outputs).any():
             state = engine.expecting_crashes(state)
-        self._state = jax.block_until_ready(engine.observe(problem, config, state, u, outputs, self._seed, count, drawn))
+        self._state = jax.block_until_ready(
+            engine.observe(problem, config, state, u, outputs, self._seed, count, drawn)
+        )
         self._learnt, self._verifying, self._conclusion = self._learnt + batch, [], None
 
 

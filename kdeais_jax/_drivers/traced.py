@@ -55,7 +55,9 @@ def _step(problem: Problem, config: Config, state: State, key: Array) -> State:
 
     seed, budget = random.seed_of(key), _budget(problem, config)
     # A loop of at most one pass: under vmap it is skipped once every seed is done, unlike a cond.
-    return jax.lax.while_loop(lambda carry: carry[1], iterate, (state, ~state.finished & (state.data.count < budget)))[0]
+    return jax.lax.while_loop(lambda carry: carry[1], iterate, (state, ~state.finished & (state.data.count < budget)))[
+        0
+    ]
 
 
 @compiled()
@@ -122,7 +124,9 @@ def whole_run(problem: Problem, config: Config, key: Array, crashes: bool) -> tu
     state = _init(problem, config, key, capacity_for(count, budget), crashes)
     while count < budget:
         capacity = capacity_for(min(count + config.batch_size, budget), budget)
-        steps = (capacity - count) // config.batch_size if capacity < budget else -((count - budget) // config.batch_size)
+        steps = (
+            (capacity - count) // config.batch_size if capacity < budget else -((count - budget) // config.batch_size)
+        )
         state = engine.grown(problem, config, state, capacity)
         state = jax.lax.scan(lambda state, _: (_step(problem, config, state, key), None), state, length=steps)[0]
         count += steps * config.batch_size

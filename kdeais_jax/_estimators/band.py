@@ -44,12 +44,15 @@ def assess(surrogate: Surrogate, u: Array, weights: Array, seed: Array, size: in
     correlation = surrogate.correlation(u[chosen], scores[:, chosen])
     failing = jnp.where(score < 0, weights, 0)
     probability = failing.sum()
+    # Rounded outputs shift the whole boundary one way, by an amount that no further point settles.
+    shift = jnp.pad(surrogate.rounding, (0, len(mean) - len(surrogate.rounding)))
+    rounded = jnp.sum(jnp.where(surrogate.combine(mean + shift[:, None]) >= 0, failing, 0))
     shares = failing / jnp.maximum(probability, 1e-35)
     return Assessment(
         probability,
         probability * jnp.sqrt(jnp.maximum(jnp.sum(shares**2) - 1 / len(u), 0)),
         jnp.sum(weights * jnp.where(score < 0, 1 - tail, tail)),
-        _BOUNDS_PER_HALF_WIDTH * doubt.sum() * jnp.sqrt(jnp.mean(jnp.abs(correlation))),
+        _BOUNDS_PER_HALF_WIDTH * doubt.sum() * jnp.sqrt(jnp.mean(jnp.abs(correlation))) + rounded,
         score,
         u[chosen],
         correlation,

@@ -9,7 +9,7 @@ from jax import Array
 
 from .. import _random as random
 from .._compile import compiled
-from .._inputs.joint import KNOTS, Joint, correlate, knot_position
+from .._inputs.joint import NUM_KNOTS, Joint, correlate, knot_position, knots
 from .._proposal.mixture import Mixture, weighted_sample
 from .._proposal.sampling import resample
 from .._pytree import in_chunks
@@ -68,7 +68,7 @@ def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boun
     push = -area[:, None] * by_score
     knot, fraction = knot_position(correlate(factor, on))
     column = jnp.arange(u.shape[1])
-    flux = jnp.zeros((u.shape[1], len(KNOTS))).at[column, knot].add(push * (1 - fraction))
+    flux = jnp.zeros((u.shape[1], NUM_KNOTS)).at[column, knot].add(push * (1 - fraction))
 
     components = len(surrogate.units)
     deciding = jax.grad(lambda values: surrogate.combine(values).sum())(means)[:components]
@@ -90,7 +90,7 @@ def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boun
 @compiled()
 def parameter_gradient(joint: Joint, boundary: Boundary) -> Any:
     """dP_F in every leaf of ``joint``, with the inputs' Pearson correlation held."""
-    scores = jnp.outer(KNOTS, jnp.ones(len(joint.random)))
+    scores = jnp.outer(knots(), jnp.ones(len(joint.random)))
     stretch = jax.jvp(lambda z: joint.by_column("from_normal", z), (scores,), (jnp.ones_like(scores),))[1]
     # Moving a quantile by dx is the same as moving its score by dx / stretch.
     used = (stretch > 0) & jnp.isfinite(stretch) & (boundary.flux.T != 0)

@@ -43,4 +43,6 @@ def verify(term: Integral, failed: Array, score: Array, weights: Array, interval
     lower, upper = jnp.clip(probability - half_width, 0, 1), jnp.clip(probability + half_width, 0, 1)
     outside = (probability < interval[0]) | (probability > interval[1])
     blundered = jnp.any((failed != predicted) & (jnp.abs(score) > _CERTAIN_SCORE))
-    return Verification(probability, (lower, upper), (lower <= interval[1]) & (upper >= interval[0]) & ~(outside & blundered))
+    return Verification(
+        probability, (lower, upper), (lower <= interval[1]) & (upper >= interval[0]) & ~(outside & blundered)
+    )

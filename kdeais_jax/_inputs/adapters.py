@@ -114,8 +114,12 @@ class Tabulated(Distribution):
     def __init__(self, frozen: Any) -> None:
         family = frozen.dist
         names = [name.strip() for name in (family.shapes or "").split(",") if name]
-        given = {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
-        parameters = {name: check.number(f"{family.name}'s {name}", v, allow_infinite=True) for name, v in given.items()}
+        given = (
+            {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
+        )
+        parameters = {
+            name: check.number(f"{family.name}'s {name}", v, allow_infinite=True) for name, v in given.items()
+        }
         if np.isnan(frozen.support()).any():
             raise ValueError(f"SciPy's {family.name} does not accept the parameters {parameters}.")
         values = {name: parameters[name] for name in names}

@@ -126,9 +126,7 @@ class Uniform(Distribution):
 
     def _from_normal(self, u: Array) -> Array:
         width = self.upper - self.lower
-        return jnp.where(
-            u < 0, self.lower + width * special.normal_cdf(u), self.upper - width * special.normal_cdf(-u)
-        )
+        return jnp.where(u < 0, self.lower + width * special.normal_cdf(u), self.upper - width * special.normal_cdf(-u))
 
     def _to_normal(self, x: Array) -> Array:
         return special.normal_score(*_fractions(x, self.lower, self.upper))
@@ -243,9 +241,7 @@ class Gamma(Distribution):
     def _from_normal(self, u: Array) -> Array:
         shape, scale = self._shape_scale()
         beyond_any_quantile = jnp.log(shape + 40 * jnp.sqrt(shape) + 800)
-        log_x = special.solve_increasing(
-            lambda s: self._score(shape, jnp.exp(s)), u, _log_tiny(), beyond_any_quantile
-        )
+        log_x = special.solve_increasing(lambda s: self._score(shape, jnp.exp(s)), u, _log_tiny(), beyond_any_quantile)
         return scale * jnp.exp(log_x)
 
     def _to_normal(self, x: Array) -> Array:

@@ -20,7 +20,12 @@ MAX_INPUTS = 200
 # Normal scores are tabulated out to here; the mass beyond is 2e-33.
 REACH = 12.0
 _SPACING = 1 / 32
-KNOTS = np.arange(-REACH, REACH + _SPACING / 2, _SPACING)
+NUM_KNOTS = round(2 * REACH / _SPACING) + 1
+
+
+def knots() -> np.ndarray:
+    """A new array each time: JAX keeps the precision at which it first saw a constant."""
+    return np.linspace(-REACH, REACH, NUM_KNOTS)
 
 
 class Joint(Node):
@@ -111,11 +116,11 @@ def to_normal(joint: Joint, x: Array) -> Array:
 @compiled()
 def describe_marginals(joint: Joint) -> Array:
     """For each random input: mean, std, and the quantiles at 0.1%, 5%, 50%, 95% and 99.9%."""
-    scores = np.append(KNOTS, [-3.090232, -1.644854, 0.0, 1.644854, 3.090232])
+    scores = np.append(knots(), [-3.090232, -1.644854, 0.0, 1.644854, 3.090232])
     x = joint.by_column("from_normal", jnp.outer(scores, jnp.ones(len(joint.random))))
-    weights = np.exp(-(KNOTS**2) / 2) / np.exp(-(KNOTS**2) / 2).sum()
-    mean = weights @ x[: len(KNOTS)]
-    return jnp.vstack([mean, jnp.sqrt(weights @ (x[: len(KNOTS)] - mean) ** 2), x[len(KNOTS) :]]).T
+    weights = np.exp(-(knots() ** 2) / 2) / np.exp(-(knots() ** 2) / 2).sum()
+    mean = weights @ x[:NUM_KNOTS]
+    return jnp.vstack([mean, jnp.sqrt(weights @ (x[:NUM_KNOTS] - mean) ** 2), x[NUM_KNOTS:]]).T
 
 
 def log_density(joint: Joint, u: Array) -> Array:
@@ -130,8 +135,8 @@ def log_density(joint: Joint, u: Array) -> Array:
 def knot_position(scores: Array) -> tuple[Array, Array]:
     """The knot below each score, and how far the score is towards the next."""
     position = jnp.clip(scores, -REACH, REACH) / _SPACING
-    knot = jnp.minimum(jnp.floor(position), len(KNOTS) // 2 - 1)
-    return knot.astype(jnp.int32) + len(KNOTS) // 2, position - knot
+    knot = jnp.minimum(jnp.floor(position), NUM_KNOTS // 2 - 1)
+    return knot.astype(jnp.int32) + NUM_KNOTS // 2, position - knot
 
 
 class Chart(NamedTuple):
@@ -152,7 +157,7 @@ class Chart(NamedTuple):
     def coordinates(self, u: Array, blend: Any = 0.0) -> Array:
         """``1 - blend`` of the first coordinate and ``blend`` of the second."""
         knot, fraction = knot_position(correlate(self.factor, u))
-        row = 2 * (knot + len(KNOTS) * jnp.arange(self.dimension, dtype=jnp.int32))
+        row = 2 * (knot + NUM_KNOTS * jnp.arange(self.dimension, dtype=jnp.int32))
 
         def look_up(offset: int) -> Array:
             first, second = (table.reshape(-1).at[row + offset].get(mode="promise_in_bounds") for table in self.tables)
@@ -163,9 +168,9 @@ class Chart(NamedTuple):
 
 @compiled()
 def chart_of(joint: Joint) -> Chart:
-    scores = jnp.outer(KNOTS, jnp.ones(len(joint.random)))
+    scores = jnp.outer(knots(), jnp.ones(len(joint.random)))
     x = joint.by_column("from_normal", scores)
-    middle, step = len(KNOTS) // 2, round(1 / _SPACING)
+    middle, step = NUM_KNOTS // 2, round(1 / _SPACING)
 
     def standardised(values: Array) -> Array:
         # Quantiles, since a heavy tail may have no moments.

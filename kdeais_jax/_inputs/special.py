@@ -75,9 +75,7 @@ def _differenced_in_shapes(function: Callable[..., Array], density: Callable[...
             if i == len(primals) - 1:
                 change += density(*primals) * delta
                 continue
-            up, down = (
-                function(*primals[:i], primals[i] * (1 + sign * step), *primals[i + 1 :]) for sign in (1, -1)
-            )
+            up, down = (function(*primals[:i], primals[i] * (1 + sign * step), *primals[i + 1 :]) for sign in (1, -1))
             change += (up - down) / (2 * step * primals[i]) * delta
         return value, change
 

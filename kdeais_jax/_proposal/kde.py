@@ -58,7 +58,9 @@ def weighted_kde(u: Array, weights: Array, bandwidth: Any, exploration: Any, see
     """The KDE of weighted points, resampled. No ``bandwidth`` means Silverman's rule."""
     bandwidth = silverman(u, weights) if bandwidth is None else jnp.full(u.shape[1], bandwidth, u.dtype)
     centres = u[resample(weights, NUM_CENTRES, random.uniform(seed))]
-    return Kde(centres, jnp.full(NUM_CENTRES, -math.log(NUM_CENTRES), u.dtype), bandwidth, jnp.asarray(exploration, u.dtype))
+    return Kde(
+        centres, jnp.full(NUM_CENTRES, -math.log(NUM_CENTRES), u.dtype), bandwidth, jnp.asarray(exploration, u.dtype)
+    )
 
 
 def exploration_share(iteration: Any, exploration: Any, decay: Any) -> Array:

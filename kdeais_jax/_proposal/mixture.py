@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .. import _random as random
+from .._compile import compiled
 from .._pytree import in_chunks
 from .._surrogate.kernel import dot, squared_distances
 from .sampling import lattice, log_normal_density
-from .. import _random as random
-from .._compile import compiled
 
 # A fitted Gaussian is lighter-tailed than p across a boundary. Its twin with unit covariance
 # keeps the weights' variance finite, and one wide Gaussian looks everywhere else.
@@ -75,7 +75,13 @@ def _num_clusters(dimension: int) -> int:
 
 def blank_mixture(dimension: int, zeros: Any) -> Mixture:
     count = _num_clusters(dimension)
-    return Mixture(zeros(2 * count + 1), zeros(count, dimension), zeros(count, dimension, dimension), zeros(count, dimension), zeros())
+    return Mixture(
+        zeros(2 * count + 1),
+        zeros(count, dimension),
+        zeros(count, dimension, dimension),
+        zeros(count, dimension),
+        zeros(),
+    )
 
 
 @compiled("size")

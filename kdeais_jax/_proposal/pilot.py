@@ -45,8 +45,17 @@ def thin_pilot(surrogate: Surrogate, seed: Array, size: Any, thinning_seed: Arra
         totals += guess
         replace = random.uniform(random.branch(thinning_seed, row), (SLOTS,)) * totals < guess
         failures += jnp.sum(normal_cdf(-score) * exists)
-        return row + 1, failures, guessed, jnp.where(replace[:, None], u, kept), jnp.where(replace, guess, kept_guess), totals
+        return (
+            row + 1,
+            failures,
+            guessed,
+            jnp.where(replace[:, None], u, kept),
+            jnp.where(replace, guess, kept_guess),
+            totals,
+        )
 
     start = (jnp.int32(0), jnp.zeros(()), jnp.zeros(()), jnp.zeros(shape), jnp.ones(SLOTS), jnp.zeros(SLOTS))
-    rows, _, _, u, guess, totals = jax.lax.while_loop(lambda c: (c[0] * SLOTS < size) & (c[1] < _ENOUGH), add_row, start)
+    rows, _, _, u, guess, totals = jax.lax.while_loop(
+        lambda c: (c[0] * SLOTS < size) & (c[1] < _ENOUGH), add_row, start
+    )
     return Pilot(u, totals / guess / jnp.clip(rows * SLOTS, 1, jnp.maximum(size, 1)))

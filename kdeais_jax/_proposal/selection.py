@@ -59,7 +59,9 @@ def most_remote(chart: Chart, visited: Array, used: Array, index: Array, seed: A
     return jax.lax.scan(pick, gaps, length=size)[1]
 
 
-def probes(surrogate: Surrogate, visited: Array, kinds: Array, index: Array, seed: Array, size: int) -> tuple[Array, Array]:
+def probes(
+    surrogate: Surrogate, visited: Array, kinds: Array, index: Array, seed: Array, size: int
+) -> tuple[Array, Array]:
     """Points that would expose a failure mode of which the GP knows nothing.
 
     A mode hidden under a min() leaves no trace until a point lands near it. So suppose, for many
@@ -99,6 +101,9 @@ def probes(surrogate: Surrogate, visited: Array, kinds: Array, index: Array, see
     def pick(remaining: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = jnp.argmax(dot(covers, remaining))
         # What no candidate can reach is not worth waiting for.
-        return remaining * (covers[best] == 0), (candidates[best], remaining.mean() * (dot(covers[best], remaining) > 0))
+        return remaining * (covers[best] == 0), (
+            candidates[best],
+            remaining.mean() * (dot(covers[best], remaining) > 0),
+        )
 
     return jax.lax.scan(pick, is_open * jnp.where(alarming, _ALARM_WEIGHT, 1.0), length=size)[1]

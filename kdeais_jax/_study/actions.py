@@ -68,7 +68,9 @@ def _executor(settings: Simulator) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError('scheduler needs Dask: install this package with its extra, as pip install ".[dask]".') from None
+        raise ValueError(
+            'scheduler needs Dask: install this package with its extra, as pip install ".[dask]".'
+        ) from None
     with Client(settings.scheduler, set_as_default=False) as client:
         yield client.get_executor(pure=False)
 
@@ -80,7 +82,10 @@ def check(study: Study, folder: Path, say: Callable[[str], None], warn: Callable
         figures = dict(zip(problem._joint.random, np.asarray(describe_marginals(problem._joint)), strict=True))
         median = np.asarray(to_physical(problem._joint, np.zeros(len(figures))))
     width = max(5, *map(len, problem.names))
-    say(f"{'Input':<{width}}" + "".join(f"{title:>12}" for title in ("mean", "std", "0.1%", "5%", "median", "95%", "99.9%")))
+    say(
+        f"{'Input':<{width}}"
+        + "".join(f"{title:>12}" for title in ("mean", "std", "0.1%", "5%", "median", "95%", "99.9%"))
+    )
     for i, name in enumerate(problem.names):
         cells = [f"{value:.5g}" for value in figures[i]] if i in figures else [f"{median[i]:.5g}", "constant"]
         say(f"{name:<{width}}" + "".join(f"{cell:>12}" for cell in cells))

@@ -33,11 +33,16 @@ def write_atomically(path: Path, text: str) -> None:
 
 
 @contextlib.contextmanager
-def opened(study: Study, folder: Path, fingerprint: dict[str, str] | None, same_solver: bool = False) -> Iterator[Session]:
+def opened(
+    study: Study, folder: Path, fingerprint: dict[str, str] | None, same_solver: bool = False
+) -> Iterator[Session]:
     """The folder's session, locked for writing. The table of evaluations is kept up on any exit."""
     with study.session() as session:
         session._book.attach(Journal(folder / JOURNAL, study.problem.names, fingerprint, same_solver))
-        write_atomically(folder / SETTINGS, json.dumps(study.file.model_dump(exclude_unset=True) | {"version": study.file.version}, indent=2))
+        write_atomically(
+            folder / SETTINGS,
+            json.dumps(study.file.model_dump(exclude_unset=True) | {"version": study.file.version}, indent=2),
+        )
         try:
             yield session
         finally:
@@ -82,7 +87,12 @@ class Standing:
         return status
 
     def as_dict(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"format_version": summary.RESULT_FORMAT_VERSION, "probability": None, "interval": None, "converged": False}
+        found: dict[str, Any] = {
+            "format_version": summary.RESULT_FORMAT_VERSION,
+            "probability": None,
+            "interval": None,
+            "converged": False,
+        }
         if self.result is not None:
             found = self.result.to_dict() if self.finished else summary.headline(self.result) | {"converged": False}
         return found | self.counts | {"finished": self.finished, "status": self.status}

@@ -28,7 +28,9 @@ class Placeholders:
             try:
                 format(self._examples[match[1]], match[2] or "")
             except ValueError:
-                raise ValueError(f"{match[0]} in {where} has no valid format; one such is {{{match[1]}:.6e}}.") from None
+                raise ValueError(
+                    f"{match[0]} in {where} has no valid format; one such is {{{match[1]}:.6e}}."
+                ) from None
         lowered = [name.lower() for name in self._examples]
         for match in _LOOKS_LIKE_ONE.finditer(self._pattern.sub("", text)):
             if strict or difflib.get_close_matches(match[1].lower(), lowered, cutoff=0.8):

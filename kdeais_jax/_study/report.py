@@ -37,7 +37,12 @@ def render(standing: Standing) -> str:
     parts = [f'<p class="status{" good" * good}">{html.escape(standing.status)}</p>']
     if result is not None:
         parts += [_table(None, summary.figures(result).items()), *_diagnostics(result)]
-    parts.append(_section("Failed evaluations", f"{len(standing.failed) or 'None'} of the {standing.counts['num_evaluations']} gave no answer."))
+    parts.append(
+        _section(
+            "Failed evaluations",
+            f"{len(standing.failed) or 'None'} of the {standing.counts['num_evaluations']} gave no answer.",
+        )
+    )
     if standing.failed:
         rows = [[point.id, *point.x, point.details.get("error", "")] for point in standing.failed[:_MAX_FAILED_ROWS]]
         parts.append(_table(["id", *standing.names, "Cause"], rows))
@@ -47,7 +52,10 @@ def render(standing: Standing) -> str:
 def _diagnostics(result: Result) -> Iterable[str]:
     problem = result.problem
     side = "below" if problem._sign > 0 else "above"
-    yield _section("Problem", f"Failure is an output {side} {problem.threshold}." + (f" System: {problem.system}." if problem.system else ""))
+    yield _section(
+        "Problem",
+        f"Failure is an output {side} {problem.threshold}." + (f" System: {problem.system}." if problem.system else ""),
+    )
     yield _table(["Input", "Distribution"], [[name, repr(law)] for name, law in problem.inputs.items()])
     yield _section("Convergence", "The estimate after each batch. The last is integrated more finely than the others.")
     yield _picture(result, plots.convergence, *[plots.boundary] * plots.has_boundary(result))
@@ -55,12 +63,16 @@ def _diagnostics(result: Result) -> Iterable[str]:
     if result.probability > 0:
         yield _section("Importances", "Each input's share of the direction that leads to failure.")
         yield _picture(result, plots.importances)
-        yield _section("Most likely failure points", "One for each region. Distance is from the medians, in standard deviations.")
+        yield _section(
+            "Most likely failure points", "One for each region. Distance is from the medians, in standard deviations."
+        )
         rows = [[f"{region.share:.0%}", f"{region.distance:.2f}", *region.point.values()] for region in result.regions]
         yield _table(["Share", "Distance", *problem.names], rows)
         if problem.system is not None:
             yield _section("Components", "Those that fail together share a failure equally.")
-            yield _table(["Component", "Share"], [[k, f"{share:.1%}"] for k, share in enumerate(result.component_shares)])
+            yield _table(
+                ["Component", "Share"], [[k, f"{share:.1%}"] for k, share in enumerate(result.component_shares)]
+            )
         yield _section("Sensitivities", "The change in the failure probability for a unit rise in each parameter.")
         rows = [[name, *item] for name, slopes in result.sensitivities.items() for item in slopes.items()]
         yield _table(["Input", "Parameter", "Derivative"], [*rows, ["", "threshold", result.threshold_sensitivity]])

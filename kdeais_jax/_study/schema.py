@@ -110,7 +110,12 @@ class StudyFile(_Section):
     run: Run = Field(default_factory=Run)
 
 
-_SECTIONS: dict[str, type[_Section]] = {"simulator": Simulator, "failure": Failure, "run": Run, "correlation": Correlation}
+_SECTIONS: dict[str, type[_Section]] = {
+    "simulator": Simulator,
+    "failure": Failure,
+    "run": Run,
+    "correlation": Correlation,
+}
 
 
 def lowered(table: dict[str, Any]) -> dict[str, Any]:
@@ -141,7 +146,9 @@ def read_study(path: Path) -> StudyFile:
     raw = _parse(path, decode(data))
     # Comments may be in any code page. Names may too, if they mean the same in the common ones.
     if unicode_encoding(data) is None and any(_parse(path, decode(data, page)) != raw for page in CODE_PAGES[1:3]):
-        raise ValueError(f"{path} is not UTF-8, and its names read differently in different code pages. Save it as UTF-8.")
+        raise ValueError(
+            f"{path} is not UTF-8, and its names read differently in different code pages. Save it as UTF-8."
+        )
     return validated(raw, path)
 
 
@@ -158,7 +165,10 @@ def _parse(path: Path, text: str) -> dict[str, Any]:
             (r"\d,\d", "Numbers need a decimal point, not a comma."),
             (r"[\u2018-\u201f]", "Quotes must be the plain kind."),
             (r'"[^"]*\\', "Put text with backslashes in single quotes."),
-            (r"^[^\"'=#\[]*[^\w\s=-][^=]*=|^\w+ \w[^=]*=", 'Quote a name with spaces or symbols: "Tmax (\u00b0C)" = ...'),
+            (
+                r"^[^\"'=#\[]*[^\w\s=-][^=]*=|^\w+ \w[^=]*=",
+                'Quote a name with spaces or symbols: "Tmax (\u00b0C)" = ...',
+            ),
         ]
         hint = next((hint for pattern, hint in hints if re.search(pattern, line, re.ASCII)), "")
         raise ValueError(f"{path} is not valid TOML: {error}.\n  {line!r}\n{hint}".strip()) from None

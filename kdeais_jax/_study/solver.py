@@ -36,7 +36,9 @@ class Solver:
         self._copies = [self._existing(name) for name in settings.files]
         templates = [settings.template] if isinstance(settings.template, str) else settings.template
         self._decks = dict(_read_template(self._existing(name)) for name in templates)
-        if len(self._decks) + len({path.name for path in self._copies} - self._decks.keys()) < len(templates) + len(self._copies):
+        if len(self._decks) + len({path.name for path in self._copies} - self._decks.keys()) < len(templates) + len(
+            self._copies
+        ):
             raise ValueError("two of template and files would have the same name in an evaluation's folder.")
         self._function: list[str] = []
         self._output = settings.output_file or supervisor.STDOUT
@@ -48,7 +50,9 @@ class Solver:
             self._words = self._checked_command(settings)
             named = [word.replace("{study_dir}", str(study_dir)) for word in self._words]
         if Path(self._output).is_absolute() or ".." in Path(self._output).parts or "{study_dir}" in self._output:
-            raise ValueError("output_file must lie in the evaluation's own folder, or it could hold another evaluation's result.")
+            raise ValueError(
+                "output_file must lie in the evaluation's own folder, or it could hold another evaluation's result."
+            )
         self.fingerprint = self._fingerprint(named, [study_dir / name for name in templates])
 
     def _existing(self, name: str) -> Path:
@@ -77,11 +81,15 @@ class Solver:
             used |= self._placeholders.used_in(text, f"the template of {name}", strict=False)
         self.unused = [name for name in self.names if name not in used]
         if len(self.unused) == len(self.names):
-            raise ValueError(f"no input reaches the solver. Write {{{self.names[0]}}} and the like in command or in a template.")
+            raise ValueError(
+                f"no input reaches the solver. Write {{{self.names[0]}}} and the like in command or in a template."
+            )
         program = words[0].replace("{study_dir}", str(self.study_dir))
         brought = Path(program).name in {*self._decks, *(path.name for path in self._copies)}
         if not (brought or settings.scheduler or shutil.which(program) or program in ("python", "python3")):
-            raise ValueError(f"the program {program!r} is not found, or not executable. One beside the study file is {{study_dir}}/NAME.")
+            raise ValueError(
+                f"the program {program!r} is not found, or not executable. One beside the study file is {{study_dir}}/NAME."
+            )
         return words
 
     def _fingerprint(self, named: list[str], templates: list[Path]) -> dict[str, str]:
@@ -93,7 +101,9 @@ class Solver:
         aspects = {
             "the command": json.dumps([self._words, self._function]),
             "how its output is read": json.dumps([self._output, self._pattern]),
-            "the templates": _digest(json.dumps({name: text.splitlines() for name, (text, _) in self._decks.items()}).encode()),
+            "the templates": _digest(
+                json.dumps({name: text.splitlines() for name, (text, _) in self._decks.items()}).encode()
+            ),
             "the list of files": json.dumps([path.name for path in self._copies]),
         }
         for path in filter(os.path.isfile, paths):
@@ -110,7 +120,13 @@ class Solver:
         values = dict(zip(self.names, point, strict=True)) | {"study_dir": str(self.study_dir), "id": id}
         command = [self._placeholders.fill(word, values) for word in self._words]
         if self._function:
-            command = [*_script("call_function.py"), str(self.study_dir), *self._function, str(folder / _FUNCTION_OUTPUT), *map(repr, point)]
+            command = [
+                *_script("call_function.py"),
+                str(self.study_dir),
+                *self._function,
+                str(folder / _FUNCTION_OUTPUT),
+                *map(repr, point),
+            ]
         elif command[0] in ("python", "python3") and not shutil.which(command[0]):
             command[0] = sys.executable
         job = {
@@ -125,7 +141,14 @@ class Solver:
             },
         }
         # Its own session, so that a signal to ours does not reach it.
-        ended = subprocess.run(_script("supervisor.py"), input=json.dumps(job), capture_output=True, text=True, start_new_session=True, check=False)
+        ended = subprocess.run(
+            _script("supervisor.py"),
+            input=json.dumps(job),
+            capture_output=True,
+            text=True,
+            start_new_session=True,
+            check=False,
+        )
         outcome = None if ended.returncode else json.loads(ended.stdout)
         if outcome is None:
             raise OSError(f"Evaluation {id} was not finished: {ended.stderr.strip() or 'it was stopped'}.")
@@ -137,7 +160,9 @@ class Solver:
         except ValueError as fault:
             if shutil.disk_usage(folder).free < _TAIL_BYTES:
                 (folder / supervisor.OUTCOME).unlink(missing_ok=True)
-                raise OSError(f"The disk is full, which may be why evaluation {id} failed. Make room and run again.") from None
+                raise OSError(
+                    f"The disk is full, which may be why evaluation {id} failed. Make room and run again."
+                ) from None
             said = _tail(folder / supervisor.STDERR) or (_tail(folder / supervisor.STDOUT) if outcome["error"] else [])
             return details | {"error": "\n".join([str(fault), *(line[:300] for line in said[-8:])])}
 
@@ -156,7 +181,9 @@ class Solver:
                 raise ValueError(f"no output: nothing in {where} matches output_pattern")
             found = " ".join(filter(None, matches[-1].groups())) or matches[-1][0]
         if re.fullmatch(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*", found):
-            raise ValueError(f"{found.strip()!r} could be one number or two: print a decimal point, and spaces between components")
+            raise ValueError(
+                f"{found.strip()!r} could be one number or two: print a decimal point, and spaces between components"
+            )
         numbers = [parse_number(word) for word in re.split(r"[\s,;]+", found.strip(" \t[](),;"))]
         if None in numbers:
             raise ValueError(f"no output: {found[:200]!r} in {where} is not a number; output_pattern can pick one out")

@@ -92,10 +92,14 @@ def _blaming(where: str) -> Iterator[None]:
 
 def _input(entry: Any) -> Any:
     if not isinstance(entry, dict):
-        return check.number('An input that is not a table such as { distribution = "normal", mean = 0, std = 1 }', entry)
+        return check.number(
+            'An input that is not a table such as { distribution = "normal", mean = 0, std = 1 }', entry
+        )
     parameters = lowered(entry)
     if not isinstance(kind := parameters.pop("distribution", None), str):
-        raise ValueError(f"needs a distribution, one of {', '.join(_FAMILIES)}; it has {', '.join(entry) or 'nothing'}.")
+        raise ValueError(
+            f"needs a distribution, one of {', '.join(_FAMILIES)}; it has {', '.join(entry) or 'nothing'}."
+        )
     kind = kind.strip().lower()
     if kind == "constant":
         check.known_options("A constant", parameters, ["value"])

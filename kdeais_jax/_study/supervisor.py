@@ -59,9 +59,20 @@ def _run(folder: Path, job: dict[str, Any]) -> dict[str, Any] | None:
     start, timeout = time.monotonic(), job["timeout"]
     with open(folder / STDOUT, "wb") as stdout, open(folder / STDERR, "wb") as stderr:
         try:
-            process = subprocess.Popen(job["command"], cwd=folder, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, start_new_session=True)
+            process = subprocess.Popen(
+                job["command"],
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                start_new_session=True,
+            )
         except OSError as error:
-            return {"job": job["digest"], "seconds": 0.0, "error": f"cannot start {job['command'][0]}: {error.strerror}"}
+            return {
+                "job": job["digest"],
+                "seconds": 0.0,
+                "error": f"cannot start {job['command'][0]}: {error.strerror}",
+            }
     fault = None
     try:
         while not _has_ended(process):

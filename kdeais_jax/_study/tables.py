@@ -52,7 +52,9 @@ def read_results(path: Path, names: Sequence[str]) -> list[Row]:
     page, layout = max(layouts, key=lambda found: len(found[1][2]) if found[1] else 0)
     if layout is None:
         first = re.split(r"[,;\t|]", decode(data[:2000]).strip().partition("\n")[0][:200])
-        raise ValueError(f"{path} needs a header with the columns id and output, or the inputs' names and output. Its first line has {first}.")
+        raise ValueError(
+            f"{path} needs a header with the columns id and output, or the inputs' names and output. Its first line has {first}."
+        )
     delimiter, start, columns = layout
     lines = decode(data, page).split("\n", MAX_ROWS + start + 1)
     if len(lines) > MAX_ROWS + start + 1 and lines[-1].strip():
@@ -63,7 +65,12 @@ def read_results(path: Path, names: Sequence[str]) -> list[Row]:
     except csv.Error as error:
         raise ValueError(f"{path}, line {reader.line_num + start}: {error}.") from None
     try:
-        return _rows([row for row in body if any(row[1]) and row[1] != header[1] and row[1][0][:2] != "# "], len(header[1]), columns, delimiter)
+        return _rows(
+            [row for row in body if any(row[1]) and row[1] != header[1] and row[1][0][:2] != "# "],
+            len(header[1]),
+            columns,
+            delimiter,
+        )
     except ValueError as error:
         raise ValueError(f"{path}, {error}") from None
 
@@ -77,9 +84,13 @@ def _find_header(text: str, names: Sequence[str]) -> tuple[str, int, dict[str, i
     exact = {_key(name): name for name in names}
     folded = [key.casefold() for key in exact]
     loose = {key.casefold(): name for key, name in exact.items() if folded.count(key.casefold()) == 1}
-    for (number, line), delimiter in itertools.product(enumerate(text.split("\n", _TITLE_LINES)[:_TITLE_LINES]), ",;\t|"):
+    for (number, line), delimiter in itertools.product(
+        enumerate(text.split("\n", _TITLE_LINES)[:_TITLE_LINES]), ",;\t|"
+    ):
         found = []
-        for column, cell in enumerate(next(csv.reader([line[: 2**16].replace("\0", "")], delimiter=delimiter, skipinitialspace=True), [])):
+        for column, cell in enumerate(
+            next(csv.reader([line[: 2**16].replace("\0", "")], delimiter=delimiter, skipinitialspace=True), [])
+        ):
             key = _key(cell)
             special = re.fullmatch(r"id|output([ _]\d+)?", key.casefold())
             if name := special[0].replace(" ", "_") if special else exact.get(key) or loose.get(key.casefold()):
@@ -93,19 +104,27 @@ def _find_header(text: str, names: Sequence[str]) -> tuple[str, int, dict[str, i
 
 
 def _rows(body: list[tuple[int, list[str]]], width: int, columns: dict[str, int], delimiter: str) -> list[Row]:
-    outputs = sorted((name for name in columns if re.fullmatch(r"output(_\d+)?", name)), key=lambda name: (len(name), name))
+    outputs = sorted(
+        (name for name in columns if re.fullmatch(r"output(_\d+)?", name)), key=lambda name: (len(name), name)
+    )
     inputs = [name for name in columns if name != "id" and name not in outputs]
     for line, cells in body:
         if any(cells[width:]):
-            raise ValueError(f"line {line} has more cells than the header. If commas are decimal marks, separate cells with semicolons.")
-    table = [(line, {name: _bare(cells[i]) if i < len(cells) else "" for name, i in columns.items()}) for line, cells in body]
+            raise ValueError(
+                f"line {line} has more cells than the header. If commas are decimal marks, separate cells with semicolons."
+            )
+    table = [
+        (line, {name: _bare(cells[i]) if i < len(cells) else "" for name, i in columns.items()}) for line, cells in body
+    ]
     mark = _decimal_mark([cell for _, row in table for cell in row.values()], delimiter)
 
     def number(line: int, name: str, cell: str) -> tuple[float, float]:
         plain = _with_point(cell, mark)
         value = math.nan if name in outputs and _FAILED.fullmatch(cell) else parse_number(plain or "")
         if plain is None:
-            raise ValueError(f"line {line}: {cell!r} under {name} is ambiguous. Use one decimal mark throughout, and no thousands separators.")
+            raise ValueError(
+                f"line {line}: {cell!r} under {name} is ambiguous. Use one decimal mark throughout, and no thousands separators."
+            )
         if value is None or (name not in outputs and not math.isfinite(value)):
             hint = ' Write "failed" for an evaluation that gave no answer.' if name in outputs else ""
             raise ValueError(f"line {line}: {cell!r} under {name} is not a number.{hint}")

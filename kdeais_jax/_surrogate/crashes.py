@@ -3,10 +3,11 @@
 Its latent function is negative where runs crash, so it joins the system as one more component.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr
@@ -23,8 +24,9 @@ _CANDIDATES = (
     (1.0, 1e-4, 3.0, 0.7),
     (0.0, 0.0, 1.0, 1.0),
 )
-# Random crashes need to be clearly likelier than a region, which would hide real probability.
-_LOG_PRIOR = (0.0, 0.0, -1.0, -1.0, -0.5)
+# A lone crash is taken for a region until points near it say otherwise: calling it chance could
+# hide real probability.
+_LOG_PRIOR = (0.0, 0.0, -1.0, -4.0, -3.0)
 _SWEEPS = 40
 _DAMPING = 0.4
 
@@ -32,7 +34,7 @@ _DAMPING = 0.4
 class CrashModel(NamedTuple):
     settings: Array  # (4,) a row of the candidates
     u: Array  # (n, d)
-    inverse_factor: Array  # (n, n)
+    inverse_factor: Array  # (n + 1, n)
     weights: Array  # (n,)
 
     def mean_and_std(self, u: Array) -> tuple[Array, Array]:
@@ -88,7 +90,20 @@ def _propagate(settings: Array, u: Array, labels: Array) -> tuple[CrashModel, Ar
 
     zeros = jnp.zeros(len(u))
     start = ((zeros + 1e-5, zeros), CrashModel(settings, u, jnp.zeros_like(covariance), zeros), zeros.sum())
-    return jax.lax.fori_loop(0, _SWEEPS, sweep, start)[1:]
+    _, model, evidence = jax.lax.fori_loop(0, _SWEEPS, sweep, start)
+
+    # Labels never settle the function's overall size, and that doubt has no bearing on its sign.
+    # Conditioning on a mean over the likeliest answered points removes it.
+    log_likely = jnp.where(labels > 0, -jnp.sum(u**2, axis=1) / 2, -1e30)
+    anchor = jax.nn.softmax(log_likely) * (jnp.maximum(dot(covariance, model.weights), 0) + 1e-6)
+    row = anchor - dot(dot(model.inverse_factor, dot(covariance, anchor)), model.inverse_factor)
+    row /= jnp.sqrt(jnp.maximum(dot(row, dot(covariance, anchor)), 1e-20))
+    return model._replace(inverse_factor=jnp.vstack([model.inverse_factor, row])), evidence
+
+
+def blank_crashes(capacity: int, dimension: int, dtype: Any) -> CrashModel:
+    parts: Any = (np.zeros(shape, dtype) for shape in [(capacity, dimension), (capacity + 1, capacity), capacity])
+    return CrashModel(np.array(_CANDIDATES[-1], dtype), *parts)  # type: ignore[arg-type]
 
 
 def fit_crashes(u: Array, answered: Array, crashed: Array) -> CrashModel:

@@ -17,7 +17,6 @@ from .._inputs.joint import Chart
 from .._pytree import Node
 from .kernel import MixedKernel, dot, pairwise_squared_distances
 
-
 # The mean and standard deviation of each hyperparameter's normal prior, after the length scales.
 _PRIOR = {
     "log_nugget": (-18.0, 5.0),
@@ -184,7 +183,9 @@ def solution_and_gradient(hyper: Hyper, training: Training, wanted: Array) -> tu
     def differentiate() -> Array:
         scaled = solution.weights / solution.variance
         precision = dot(solution.inverse_factor.T, solution.inverse_factor)
-        return pull_back(((precision - jnp.outer(solution.weights, scaled)) / 2, scaled, jnp.ones_like(penalty)))[0].values
+        return pull_back(((precision - jnp.outer(solution.weights, scaled)) / 2, scaled, jnp.ones_like(penalty)))[
+            0
+        ].values
 
     # Only for a large GP does skipping the gradient pay for the branch.
     large = len(covariance) > 200

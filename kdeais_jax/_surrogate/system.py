@@ -26,6 +26,7 @@ class Surrogate(NamedTuple):
     units: Array  # (components,) each margin is divided by its typical size
     posteriors: Posterior  # stacked over components
     inflation: Array  # (components,) on the deviations, from out-of-sample errors
+    rounding: Array  # (components,) half the output's last digit, warped, if outputs tie on the threshold
     crashes: CrashModel | None
     crash_reading: Array  # +1 counts a crash as a failure, -1 as safe, 0 looks past it
 

@@ -1,0 +1,146 @@
+"""Time and memory, each as a ratio within one run: docs/speed.md. It needs two idle cores, on Linux."""
+
+import concurrent.futures
+import multiprocessing
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import tinygp
+from common import arguments, jitted, peak_megabytes, publish, saved, table
+
+import kdeais_jax as ka
+from kdeais_jax._compile import compiled, numerics
+
+
+def seconds(action, repeats=1):
+    def once():
+        start = time.perf_counter()
+        jax.block_until_ready(action())
+        return time.perf_counter() - start
+
+    return min(once() for _ in range(repeats))
+
+
+def with_peak(function, *values):
+    return function(*values) | {"megabytes": peak_megabytes()}
+
+
+def alone(function, *values):
+    """In a new process with nothing compiled, so that the peak memory is its own."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(with_peak, function, *values).result()
+
+
+def pilot_run(size, iterations):
+    problem, config = jitted(ka.benchmarks.get("herbie_2.122").problem), ka.Config.paper(pilot_size=size, num_iterations=iterations)
+    return {"seconds": seconds(lambda: ka.estimate(problem, config=config))}
+
+
+def pilot(quick):
+    size, iterations, chunk = (10**5, 3, 1024) if quick else (10**7, 100, 1024)
+    ours = alone(pilot_run, size, iterations)
+
+    @jax.jit
+    def predict(x, y, chunks):
+        kernel = tinygp.transforms.Linear(np.ones(2), tinygp.kernels.Matern52(distance=tinygp.kernels.distance.L2Distance()))
+        process = tinygp.GaussianProcess(kernel, x, diag=1e-6)
+        return jax.lax.map(lambda query: process.predict(y, query, return_var=True), chunks)
+
+    rng, counts = np.random.default_rng(0), 5 + 5 * np.arange(iterations)
+    timed = np.linspace(counts[0], counts[-1], 6).astype(int)
+    with jax.enable_x64():
+        data = [(rng.normal(size=(n, 2)), rng.normal(size=n), rng.normal(size=(16, chunk, 2))) for n in timed]
+        each = [seconds(lambda d=d: predict(*d), 3) / (16 * chunk) for d in data]
+    plain = size * np.interp(counts, timed, each).sum()
+    return (
+        f"herbie_2.122 with a pilot of {size:,} and {iterations} iterations takes {ours['seconds']:.0f} s, compilation included, "
+        f"and {ours['megabytes']:.0f} MB.\nPredicting the whole pilot with plain tinygp at each iteration would take "
+        f"{plain:,.0f} s, scaled up from 16 chunks at six sizes: {plain / ours['seconds']:.0f} times as long."
+    )
+
+
+def replication_run(many):
+    benchmark, config = ka.benchmarks.get("four_branch_normal"), ka.Config()
+
+    def together(count):
+        return seconds(lambda: ka.replicate(benchmark.problem, config, count))
+
+    def in_turn(count):
+        with jax.enable_x64():
+            return seconds(lambda: [ka.run(benchmark.problem, config, jax.random.key(seed)) for seed in range(count)])
+
+    together(1), in_turn(1)
+    return {"loop": in_turn(many // 4), "quarter": together(many // 4), "tenth": together(-(-many // 10)), "many": together(many)}
+
+
+def replication(quick):
+    many = 8 if quick else 256
+    found, tenth = alone(replication_run, many), -(-many // 10)
+    return (
+        f"On four_branch_normal, {many} seeds take {found['many']:.0f} s in one call, with a peak of {found['megabytes']:,.0f} MB, "
+        f"compilation included.\nThat is {found['many'] / found['tenth']:.1f} times the time of {tenth} seeds. Over {many // 4} seeds, "
+        f"`replicate` costs {found['quarter'] / found['loop']:.2f} of what compiled `run` calls cost one after another."
+    )
+
+
+def prediction(quick):
+    size, queries = 512, 2**12 if quick else 2**16
+    problem, rng = jitted(ka.benchmarks.get("cantilever").problem), np.random.default_rng(0)
+    rows = []
+    with numerics("float64"):
+        matrix, u = jax.device_put(rng.normal(size=(2048, 2048))), jax.device_put(rng.normal(size=(queries, 4)))
+        multiply, predict = jax.jit(lambda a: a @ a), compiled()(lambda surrogate, u: surrogate.components(u))
+        for config in (ka.Config(num_initial=size, budget=size), ka.Config.paper(num_initial=size, num_iterations=0, pilot_size=1000)):
+            surrogate = ka.estimate(problem, config=config)._surrogate()
+            peak = 2 * 2048**3 / seconds(lambda: multiply(matrix), 6)
+            rate = 2 * size**2 * queries / seconds(lambda s=surrogate: predict(s, u), 6)
+            rows.append([config.method, f"{rate / 1e9:.1f}", f"{peak / 1e9:.1f}", f"{rate / peak:.0%}"])
+    return table(["GP", "prediction, GFLOP/s", "matmul, GFLOP/s", "ratio"], rows)
+
+
+def contention(quick):
+    rows = []
+    for name in ["rp22"] if quick else ["four_branch_normal", "herbie"]:
+        problem = jitted(ka.benchmarks.get(name).problem)
+        free = seconds(lambda p=problem: ka.estimate(p), 4)
+        with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as rival:
+            try:
+                held = np.median([seconds(lambda p=problem: ka.estimate(p)) for _ in range(3)])
+            finally:
+                rival.kill()
+        rows.append(f"{held / free:.2f} times as long on {name}")
+    return f"With one of the two cores held by another process, `estimate` takes {' and '.join(rows)}."
+
+
+def scaling_run(budget, dimension):
+    problem = ka.Problem([ka.Normal(mean=0, std=1)] * dimension, lambda x: 3.5 - x.sum() / dimension**0.5 + 0.2 * np.sin(2 * x[0]), fails_below=0)
+    compiling = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, duration, **_: compiling.append(duration * event.endswith(("backend_compile_duration", "mlir_module_duration")))
+    )
+    total = seconds(lambda: ka.estimate(problem, budget=budget, batch_size=40, tolerance=0))
+    return {"seconds": total - sum(compiling), "compiling": sum(compiling)}
+
+
+def scaling(quick):
+    rows = []
+    for dimension in [2] if quick else [2, 20]:
+        for budget in [50] if quick else [200, 2000]:
+            found = alone(scaling_run, budget, dimension)
+            rows.append([dimension, f"{budget:,}", *(f"{found[key]:,.0f}" for key in ("seconds", "compiling", "megabytes"))])
+    return table(["inputs", "evaluations", "seconds running", "seconds compiling", "peak MB"], rows)
+
+
+def main():
+    parts = {part.__name__: part for part in (pilot, replication, prediction, contention, scaling)}
+    options = arguments(__doc__, list(parts))
+    for name in options.parts:
+        text = saved(f"{'quick/' * options.quick}speed/{name}", lambda name=name: parts[name](options.quick))
+        publish("speed.md", name, text, options.quick)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""A real study under stress: killed at random, and run by one worker and by four. See docs/studies.md."""
+
+import json
+import random
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from common import ROOT, arguments, publish, saved
+
+SOLVER = """
+import sys, time
+time.sleep({delay})
+with open(__file__ + ".log", "a") as log:
+    log.write(" ".join(sys.argv[1:]) + "\\n")
+print(float(sys.argv[1]) - float(sys.argv[2]) / 314.16)
+"""
+
+
+def study(folder, delay, workers, budget):
+    """The command that runs the bar example to the end of its budget, and the log of its finished evaluations."""
+    folder = Path(tempfile.mkdtemp(dir=folder))
+    text = (ROOT / "examples" / "bar" / "study.toml").read_text().replace("workers = 4", f"workers = {workers}")
+    (folder / "study.toml").write_text(text.replace("budget = 150", f"budget = {budget}\ntolerance = 0"))
+    (folder / "bar.py").write_text(SOLVER.format(delay=delay))
+    (folder / "bar.py.log").touch()
+    return [sys.executable, "-m", "kdeais_jax", "run", folder / "study.toml", "--json"], folder / "bar.py.log"
+
+
+def finish(command):
+    start = time.perf_counter()
+    result = json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
+    return result, time.perf_counter() - start
+
+
+def kills(folder, quick):
+    count, budget = (2, 30) if quick else (20, 150)
+    expected, rng = finish(study(folder, 0, 1, budget)[0])[0], random.Random(0)
+    command, log = study(folder, 0.3, 4, budget)
+    for kill in range(count):
+        before = log.read_text()
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+            # One kill in four falls during start-up or replay, and the rest among the evaluations.
+            while kill % 4 and log.read_text() == before and process.poll() is None:
+                time.sleep(0.01)
+            time.sleep(rng.uniform(0, 1 if kill % 4 else 4))
+            assert process.poll() is None, "the study ended before it could be killed"
+            process.kill()
+        time.sleep(0.6)  # Solvers under way finish by themselves.
+    same, finished = finish(command)[0] == expected, log.read_text().splitlines()
+    return (
+        f"Killed with SIGKILL at {count} random moments, a study of {budget} evaluations with four workers repeated "
+        f"{len(finished) - len(set(finished))} of them.\nIts `result.json` was {'identical to' if same else 'NOT'} that of an unbroken run with one worker."
+    )
+
+
+def workers(folder, quick):
+    delay, budget = (0.1, 14) if quick else (2, 62)
+    finish(study(folder, 0, 4, budget)[0])  # Fills the compilation cache.
+    one, four = (finish(study(folder, delay, count, budget)[0])[1] for count in (1, 4))
+    return f"With a solver that sleeps {delay} s, {budget} evaluations take {one:.0f} s with one worker and {four:.0f} s with four: {one / four:.1f} times faster."
+
+
+def main():
+    parts = {"kills": kills, "workers": workers}
+    options = arguments(__doc__, list(parts))
+    with tempfile.TemporaryDirectory() as folder:
+        for name in options.parts:
+            text = saved(f"{'quick/' * options.quick}studies/{name}", lambda name=name: parts[name](folder, options.quick))
+            publish("studies.md", name, text, options.quick)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""Bad input is refused before any evaluation, by a message that names the argument."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import kdeais_jax as ka
+
+from .support import NORMALS, Counted, problem
+
+THREE = dict.fromkeys(["load", "other", "width", "depth"], NORMALS[0])
+CLASHING = [[1, 0, -0.6, -0.6], [0, 1, 0, 0], [-0.6, 0, 1, -0.6], [-0.6, 0, -0.6, 1]]
+CASES = [
+    (lambda: ka.Normal(mean=0, std=-1), "std must be positive"),
+    (lambda: ka.Normal(mean=np.nan, std=1), "mean must be finite"),
+    (lambda: ka.Normal(mean="3", std=1), "mean must be a single number"),
+    (lambda: ka.Normal(mean=0, stdev=1), "Did you mean 'std'"),
+    (lambda: ka.LogNormal(mean=1, log_std=1), "mean and std, or log_mean and log_std"),
+    (lambda: ka.LogNormal(log_mean=500, log_std=270), "probably meant mean=500 and std=270"),
+    (lambda: ka.Uniform(lower=2, upper=1), "lower must be less than upper"),
+    (lambda: ka.Beta(mean=0.5, std=0.6), "std must lie"),
+    (lambda: ka.Truncated(ka.Uniform(lower=0, upper=1), lower=2), "no probability"),
+    (lambda: ka.Problem([stats.poisson(3)], fails_below=0), "frozen continuous"),
+    (lambda: ka.Problem([stats.gamma(-1)], fails_below=0), "does not accept"),
+    (lambda: ka.Problem([1.0], fails_below=0), "all constants"),
+    (lambda: ka.Problem(NORMALS * 101, fails_below=0), "at most 200"),
+    (lambda: ka.Problem(NORMALS), "exactly one of fails_below and fails_above"),
+    (lambda: ka.Problem(NORMALS, fails_below=0, fails_above=1), "exactly one of fails_below and fails_above"),
+    (lambda: ka.Problem(THREE, fails_below=0, correlation=CLASHING), "not positive definite.* load, width, depth "),
+    (lambda: problem(correlation=[[1, 0.2], [0.3, 1]]), "correlation must be symmetric"),
+    (lambda: problem(correlation=np.eye(3)), "correlation must be 2 by 2"),
+    (lambda: ka.Problem([ka.Exponential(rate=1)] * 2, fails_below=0, correlation=[[1, -0.9], [-0.9, 1]]), "-0.645"),
+    (lambda: problem(system="serial"), "Did you mean 'series'"),
+    (lambda: problem(system=[0, 1]), "list of cut sets"),
+    (lambda: problem(fail_above=1), "Did you mean 'fails_above'"),
+    (lambda: ka.Config.paper(alpha=0), r"alpha must lie in \(0, 1\]"),
+    (lambda: ka.Config.paper(alpha=1.1), "alpha must lie"),
+    (lambda: ka.Config.paper(pilot_size=10**13), "pilot_size must be at most"),
+    (lambda: ka.Config.paper(num_iterations=9000), "num_iterations must be at most 10,000.*memory"),
+    (lambda: ka.Config(alpha=0.5), "only to the paper's method"),
+    (lambda: ka.Config(batchsize=3), "Did you mean 'batch_size'"),
+    (lambda: ka.benchmarks.get("cantilver"), "Did you mean 'cantilever'"),
+    (lambda: ka.run(problem(lambda x: x), None, jax.random.key(0)), r"limit_state must return one number.*\(2,\)"),
+    (lambda: ka.run(problem(), None, 0), "key must be"),
+    (lambda: ka.estimate(problem(lambda x: x)), "limit_state must return one number"),
+    (lambda: ka.estimate(problem(lambda x: x[0] > 3)), "limit_state must return real numbers"),
+    (lambda: ka.estimate(problem(lambda x: x, system=[[0, 2]])), "system names component 2"),
+]
+
+
+@pytest.mark.parametrize(("action", "message"), CASES, ids=[message for _, message in CASES])
+def test_refused(action, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        action()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"budget": 10**7}, "budget must be at most 10,000.*memory"),
+        ({"budget": 2.5}, "budget must be a whole number"),
+        ({"tolerance": -1}, "tolerance must lie"),
+        ({"seed": -1}, "seed must be at least 0"),
+        ({"buget": 50}, "Did you mean 'budget'"),
+        ({"precision": "double"}, "precision cannot be"),
+        ({"config": ka.Config.paper(), "tolerance": 0.1}, "tolerance does not apply"),
+    ],
+)
+def test_estimate_refuses_before_it_evaluates(options, message):
+    limit_state = Counted()
+    with pytest.raises((ValueError, TypeError), match=message):
+        ka.estimate(problem(limit_state), **options)
+    assert not limit_state.points

@@ -1,0 +1,122 @@
+"""The paper's method, the drivers that trace, tuning and the baselines."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import kdeais_jax as ka
+from kdeais_jax._proposal.pilot import thin_pilot
+
+from .support import plane, problem, seed, tail
+
+pytestmark = pytest.mark.usefixtures("x64")
+PROBLEM = problem(lambda x: plane(x) - 1 + 0.3 * jnp.sin(2 * x[0]))
+SIDE = np.linspace(-7, 7, 281)
+GRID = np.stack(np.meshgrid(SIDE, SIDE), axis=-1)
+NOMINAL = stats.norm.pdf(GRID).prod(-1) * 0.05**2
+FAILS = np.asarray(PROBLEM.limit_state(GRID.transpose(2, 0, 1))) < 0
+REFERENCE = NOMINAL[FAILS].sum()
+
+
+def config(**changes):
+    return ka.Config.paper(**{"num_initial": 10, "num_iterations": 8, "pilot_size": 50_000} | changes)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return ka.estimate(PROBLEM, config=config(), seed=3)
+
+
+def test_the_estimators(result):
+    history = result.history
+    np.testing.assert_array_equal(history["num_evaluations"], np.arange(10, 51, 5))
+    assert result.probability == history["mf_mis"][-1] == pytest.approx(REFERENCE, rel=0.03)
+    assert history["mis"][-1] == pytest.approx(REFERENCE, rel=0.5)
+    assert history["mf_mis_held_out"][-1] == pytest.approx(REFERENCE, rel=0.5)
+    assert all(np.isfinite(column).all() for column in history.values())
+
+
+def test_a_loop_over_step_and_run_and_estimate_agree(result, caplog):
+    key, sampler = jax.random.key(3), ka.kde_ais(PROBLEM, config())
+    state = sampler.step(sampler.init(key), key)
+    with jax.log_compiles():
+        for _ in range(9):  # Two more than the budget allows, which must change nothing.
+            state = sampler.step(state, key)
+    assert not caplog.records
+    for other in (sampler.result(state, key), ka.run(PROBLEM, config(), key)):
+        np.testing.assert_allclose(other.x, result.x, atol=1e-8)
+        for name, column in result.history.items():
+            np.testing.assert_allclose(other.history[name], column, rtol=1e-4, atol=1e-7)
+
+    # The balance heuristic's sums are kept incrementally. Here they are from the definition.
+    ledger, u = jax.device_get(state.memory.ledger), result.x
+    mixture = np.zeros(len(u))
+    for count, centres, share in zip(
+        ledger.counts, ledger.proposals.centres, ledger.proposals.exploration, strict=True
+    ):
+        kernels = stats.norm.pdf(u[:, None], centres, 0.2).prod(-1).mean(1)
+        mixture += count * ((1 - share) * kernels + share * stats.norm.pdf(u).prod(-1))
+    assert result.history["mis"][-1] == pytest.approx(
+        np.sum((result.outputs < 0) * stats.norm.pdf(u).prod(-1) / mixture)
+    )
+
+
+def test_the_proposal_approaches_the_optimal_density():
+    def distance(num_iterations, bandwidth):
+        found = ka.estimate(PROBLEM, config=config(num_iterations=num_iterations, bandwidth=bandwidth))
+        return np.abs(found.proposal(GRID) * 0.05**2 - NOMINAL * FAILS / REFERENCE).sum() / 2
+
+    distances = [distance(0, 0.4), distance(3, 0.4), distance(3, 0.2), distance(10, 0.1)]
+    assert distances == sorted(distances, reverse=True)
+    assert distances[-1] < 0.3
+
+
+def test_the_thinned_pilot_is_unbiased_even_where_the_surrogate_does_not_look(result):
+    thin = jax.jit(lambda number: thin_pilot(result._surrogate(), number, 30_000, number + 99))
+    pilots = [jax.device_get(thin(seed(number))) for number in range(60)]
+    masses = np.array([pilot.weights @ (pilot.u[:, 0] < -1) for pilot in pilots])
+    assert abs(masses.mean() - tail(1)) < 4 * stats.sem(masses)
+
+
+def test_silvermans_rule_and_online_tuning():
+    assert ka.estimate(PROBLEM, config=config(bandwidth="silverman")).probability == pytest.approx(REFERENCE, rel=0.03)
+    for tuned in (config(tune=True, bandwidth=1.5), ka.Config(tune=True, budget=60, verify=20)):
+        found = ka.estimate(PROBLEM, config=tuned)
+        assert found.probability == pytest.approx(REFERENCE, rel=0.03)
+        assert 0.05 < found._fitted.settings.bandwidth < 0.5
+
+
+def test_the_tuning_objectives_gradient_matches_finite_differences(result):
+    def objective(v):
+        return ka.tuning.objective(result, jax.random.key(0), alpha=v[0], bandwidth=v[1], exploration=v[2])
+
+    evaluate, point = jax.jit(jax.value_and_grad(objective)), np.array([0.8, 0.3, 0.1])
+    expected = [(evaluate(point + step)[0] - evaluate(point - step)[0]) / 2e-5 for step in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(evaluate(point)[1], expected, rtol=1e-5, atol=1e-8)
+
+
+def test_tuning_lowers_the_true_variance(result):
+    def variance(tuned):
+        return np.sum(NOMINAL[FAILS] ** 2 / (tuned.proposal(GRID[FAILS]) * 0.05**2)) / REFERENCE**2 - 1
+
+    tuned = ka.tune(result)
+    assert variance(tuned) < variance(ka.tune(result, num_steps=0))
+    assert tuned.relative_variance == pytest.approx(variance(tuned), rel=0.3)
+
+
+@pytest.mark.parametrize(
+    "baseline",
+    [
+        lambda seed: ka.baselines.gpais(PROBLEM, num_initial=10, num_iterations=10, seed=seed),
+        lambda seed: ka.baselines.two_stage(PROBLEM, budget=60, split=0.5, seed=seed),
+        lambda seed: ka.baselines.monte_carlo(problem(lambda x: float(PROBLEM.limit_state(x))), budget=600, seed=seed),
+    ],
+    ids=["gpais", "two_stage", "monte_carlo"],
+)
+def test_baselines_centre_on_the_reference(baseline):
+    results = [baseline(seed) for seed in range(12)]
+    estimates = [found.probability for found in results]
+    assert abs(np.mean(estimates) - REFERENCE) < 4 * stats.sem(estimates) < 0.4 * REFERENCE
+    assert results[0].to_dict()["num_evaluations"] == len(results[0].x) == results[0].history["num_evaluations"][-1]

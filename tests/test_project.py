@@ -1,0 +1,67 @@
+"""The docs' samples run, and the package keeps its shape."""
+
+import ast
+import re
+import runpy
+import subprocess
+import sys
+
+import pytest
+
+import kdeais_jax as ka
+from kdeais_jax._study.study import Study
+
+from .support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "_checks _pytree _executables _compile _random __version__",
+    "_inputs",
+    "_surrogate",
+    "_proposal",
+    "_estimators",
+    "_core",
+    "_drivers",
+    "benchmarks baselines tuning",
+    "_study",
+    "_cli",
+    "__init__ __main__",
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_samples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    """A page's Python samples share their names. A `py` block is slow or needs a cluster, and is only parsed."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text("utf-8"), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        elif language == "py":
+            ast.parse(code)
+        elif language == "toml":
+            (tmp_path / "study.toml").write_text(code, "utf-8")
+            Study.load(tmp_path / "study.toml")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_sizing_example_reaches_its_target():
+    result = runpy.run_path(ROOT / "examples" / "size_a_bar.py")["result"]
+    assert result.probability == pytest.approx(1e-5, rel=0.02)
+
+
+def test_imports_go_down():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+    for path in (ROOT / "kdeais_jax").rglob("*.py"):
+        parts = path.relative_to(ROOT / "kdeais_jax").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for target in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
+                    assert height[target] <= height[parts[0]], f"{path} imports {target}"
+
+
+def test_every_public_name_loads_and_changes_no_setting_of_jax():
+    code = "import jax; before = dict(jax.config.values); from kdeais_jax import *; assert before.items() <= jax.config.values.items()"
+    subprocess.run([sys.executable, "-c", code], check=True)
+    assert all(name in (ROOT / "docs" / "api.md").read_text("utf-8") for name in ka.__all__)

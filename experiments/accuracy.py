@@ -42,7 +42,8 @@ def summary(measured):
         f"{table(HEADER, [m['row'] for m in measured])}\n\n"
         f"Geometric mean of the evaluations: {cost:.1f}. The interval held the reference in {covered.sum()} of "
         f"{len(covered)} runs ({covered.mean():.1%}).\nConverged but off by more than 10%: "
-        f"{np.sum(converged & (error > 0.1))} of {converged.sum()}. Largest standard error of the integration: {integration.max():.2%}."
+        f"{np.sum(converged & (error > 0.1))} of {converged.sum()}. Largest standard error of the "
+        f"integration: {integration.max():.2%}."
     )
 
 

@@ -35,7 +35,10 @@ def alone(function, *values):
 
 
 def pilot_run(size, iterations):
-    problem, config = jitted(ka.benchmarks.get("herbie_2.122").problem), ka.Config.paper(pilot_size=size, num_iterations=iterations)
+    problem, config = (
+        jitted(ka.benchmarks.get("herbie_2.122").problem),
+        ka.Config.paper(pilot_size=size, num_iterations=iterations),
+    )
     return {"seconds": seconds(lambda: ka.estimate(problem, config=config))}
 
 
@@ -45,7 +48,9 @@ def pilot(quick):
 
     @jax.jit
     def predict(x, y, chunks):
-        kernel = tinygp.transforms.Linear(np.ones(2), tinygp.kernels.Matern52(distance=tinygp.kernels.distance.L2Distance()))
+        kernel = tinygp.transforms.Linear(
+            np.ones(2), tinygp.kernels.Matern52(distance=tinygp.kernels.distance.L2Distance())
+        )
         process = tinygp.GaussianProcess(kernel, x, diag=1e-6)
         return jax.lax.map(lambda query: process.predict(y, query, return_var=True), chunks)
 
@@ -56,7 +61,8 @@ def pilot(quick):
         each = [seconds(lambda d=d: predict(*d), 3) / (16 * chunk) for d in data]
     plain = size * np.interp(counts, timed, each).sum()
     return (
-        f"herbie_2.122 with a pilot of {size:,} and {iterations} iterations takes {ours['seconds']:.0f} s, compilation included, "
+        f"herbie_2.122 with a pilot of {size:,} and {iterations} iterations takes {ours['seconds']:.0f} s, "
+        "compilation included, "
         f"and {ours['megabytes']:.0f} MB.\nPredicting the whole pilot with plain tinygp at each iteration would take "
         f"{plain:,.0f} s, scaled up from 16 chunks at six sizes: {plain / ours['seconds']:.0f} times as long."
     )
@@ -73,15 +79,22 @@ def replication_run(many):
             return seconds(lambda: [ka.run(benchmark.problem, config, jax.random.key(seed)) for seed in range(count)])
 
     together(1), in_turn(1)
-    return {"loop": in_turn(many // 4), "quarter": together(many // 4), "tenth": together(-(-many // 10)), "many": together(many)}
+    return {
+        "loop": in_turn(many // 4),
+        "quarter": together(many // 4),
+        "tenth": together(-(-many // 10)),
+        "many": together(many),
+    }
 
 
 def replication(quick):
     many = 8 if quick else 256
     found, tenth = alone(replication_run, many), -(-many // 10)
     return (
-        f"On four_branch_normal, {many} seeds take {found['many']:.0f} s in one call, with a peak of {found['megabytes']:,.0f} MB, "
-        f"compilation included.\nThat is {found['many'] / found['tenth']:.1f} times the time of {tenth} seeds. Over {many // 4} seeds, "
+        f"On four_branch_normal, {many} seeds take {found['many']:.0f} s in one call, with a peak of "
+        f"{found['megabytes']:,.0f} MB, "
+        f"compilation included.\nThat is {found['many'] / found['tenth']:.1f} times the time of {tenth} "
+        f"seeds. Over {many // 4} seeds, "
         f"`replicate` costs {found['quarter'] / found['loop']:.2f} of what compiled `run` calls cost one after another."
     )
 
@@ -93,7 +106,10 @@ def prediction(quick):
     with numerics("float64"):
         matrix, u = jax.device_put(rng.normal(size=(2048, 2048))), jax.device_put(rng.normal(size=(queries, 4)))
         multiply, predict = jax.jit(lambda a: a @ a), compiled()(lambda surrogate, u: surrogate.components(u))
-        for config in (ka.Config(num_initial=size, budget=size), ka.Config.paper(num_initial=size, num_iterations=0, pilot_size=1000)):
+        for config in (
+            ka.Config(num_initial=size, budget=size),
+            ka.Config.paper(num_initial=size, num_iterations=0, pilot_size=1000),
+        ):
             surrogate = ka.estimate(problem, config=config)._surrogate()
             peak = 2 * 2048**3 / seconds(lambda: multiply(matrix), 6)
             rate = 2 * size**2 * queries / seconds(lambda s=surrogate: predict(s, u), 6)
@@ -116,10 +132,16 @@ def contention(quick):
 
 
 def scaling_run(budget, dimension):
-    problem = ka.Problem([ka.Normal(mean=0, std=1)] * dimension, lambda x: 3.5 - x.sum() / dimension**0.5 + 0.2 * np.sin(2 * x[0]), fails_below=0)
+    problem = ka.Problem(
+        [ka.Normal(mean=0, std=1)] * dimension,
+        lambda x: 3.5 - x.sum() / dimension**0.5 + 0.2 * np.sin(2 * x[0]),
+        fails_below=0,
+    )
     compiling = []
     jax.monitoring.register_event_duration_secs_listener(
-        lambda event, duration, **_: compiling.append(duration * event.endswith(("backend_compile_duration", "mlir_module_duration")))
+        lambda event, duration, **_: compiling.append(
+            duration * event.endswith(("backend_compile_duration", "mlir_module_duration"))
+        )
     )
     total = seconds(lambda: ka.estimate(problem, budget=budget, batch_size=40, tolerance=0))
     return {"seconds": total - sum(compiling), "compiling": sum(compiling)}
@@ -130,7 +152,9 @@ def scaling(quick):
     for dimension in [2] if quick else [2, 20]:
         for budget in [50] if quick else [200, 2000]:
             found = alone(scaling_run, budget, dimension)
-            rows.append([dimension, f"{budget:,}", *(f"{found[key]:,.0f}" for key in ("seconds", "compiling", "megabytes"))])
+            rows.append(
+                [dimension, f"{budget:,}", *(f"{found[key]:,.0f}" for key in ("seconds", "compiling", "megabytes"))]
+            )
     return table(["inputs", "evaluations", "seconds running", "seconds compiling", "peak MB"], rows)
 
 

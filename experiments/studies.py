@@ -52,7 +52,8 @@ def kills(folder, quick):
     same, finished = finish(command)[0] == expected, log.read_text().splitlines()
     return (
         f"Killed with SIGKILL at {count} random moments, a study of {budget} evaluations with four workers repeated "
-        f"{len(finished) - len(set(finished))} of them.\nIts `result.json` was {'identical to' if same else 'NOT'} that of an unbroken run with one worker."
+        f"{len(finished) - len(set(finished))} of them.\nIts `result.json` was "
+        f"{'identical to' if same else 'NOT'} that of an unbroken run with one worker."
     )
 
 
@@ -60,7 +61,10 @@ def workers(folder, quick):
     delay, budget = (0.1, 14) if quick else (2, 62)
     finish(study(folder, 0, 4, budget)[0])  # Fills the compilation cache.
     one, four = (finish(study(folder, delay, count, budget)[0])[1] for count in (1, 4))
-    return f"With a solver that sleeps {delay} s, {budget} evaluations take {one:.0f} s with one worker and {four:.0f} s with four: {one / four:.1f} times faster."
+    return (
+        f"With a solver that sleeps {delay} s, {budget} evaluations take {one:.0f} s with one worker and "
+        f"{four:.0f} s with four: {one / four:.1f} times faster."
+    )
 
 
 def main():
@@ -68,7 +72,9 @@ def main():
     options = arguments(__doc__, list(parts))
     with tempfile.TemporaryDirectory() as folder:
         for name in options.parts:
-            text = saved(f"{'quick/' * options.quick}studies/{name}", lambda name=name: parts[name](folder, options.quick))
+            text = saved(
+                f"{'quick/' * options.quick}studies/{name}", lambda name=name: parts[name](folder, options.quick)
+            )
             publish("studies.md", name, text, options.quick)
 
 

@@ -50,12 +50,12 @@ def whole(name: str, value: Any, lower: int, upper: int, why: str = "") -> int:
     """Return ``value`` as an int in [lower, upper]; ``why`` explains the upper limit."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    count = math.trunc(value)
+    count = int(float(value)) if not isinstance(value, numbers.Integral) else int(value)
     if count < lower:
         raise ValueError(f"{name} must be at least {lower}, not {count}.")
     if count > upper:
         raise ValueError(f"{name} must be at most {upper:,}, not {count:,}{why and ': ' + why}.")
-    return int(count)
+    return count
 
 
 def ordered(lower: Any, upper: Any) -> None:

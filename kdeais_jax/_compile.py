@@ -4,7 +4,7 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,11 @@ from jax.extend.core import find_top_trace
 from . import _checks as check
 from . import _executables
 
-F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 # An iteration is hundreds of small kernels. On a CPU these halve the time to compile them, and
 # cost about a tenth in running time. Each is used only if this XLA knows it.
-_QUICK_CPU_OPTIONS = {
+_QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
@@ -40,10 +40,13 @@ def compiler_options() -> dict[str, Any]:
     return known
 
 
-def compiled(*static: str) -> Callable[[F], F]:
-    """`jax.jit` with these ``static`` arguments, and with quick compilation when outermost."""
+def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` with these ``static`` arguments, and with quick compilation when outermost.
 
-    def decorate(function: F) -> F:
+    The result takes NumPy arrays and Python numbers wherever the function takes a JAX array.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
         def firm(*args: Any, **kwargs: Any) -> Any:
             # A weakly typed output would make the next piece compile a second time.
@@ -65,7 +68,7 @@ def compiled(*static: str) -> Callable[[F], F]:
             dynamic = signature.bind(*args, **kwargs).arguments
             return _executables.call(outermost(), {name: dynamic.pop(name) for name in static}, dynamic)
 
-        return cast(F, call)
+        return call
 
     return decorate
 

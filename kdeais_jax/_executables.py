@@ -65,9 +65,8 @@ def _load_or_compile(name: str, compile_it: Callable[[], Any]) -> Any:
     path = folder / _environment() / hashlib.sha256(name.encode()).hexdigest()
     # A missing, torn or unwritable entry costs time and nothing else.
     with contextlib.suppress(Exception):
-        return serialize_executable.deserialize_and_load(
-            *pickle.loads(path.read_bytes()), execution_devices=jax.devices()[:1]
-        )
+        code, inputs, outputs = pickle.loads(path.read_bytes())
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     executable = compile_it()
     with contextlib.suppress(Exception):
         data = pickle.dumps(serialize_executable.serialize(executable))

@@ -74,8 +74,8 @@ def gpais(
         for iteration in range(num_iterations):
             branch = random.branch(words, iteration + 1)
             state = _learnt(problem, config, state, batches[-1], outputs[-1], branch, config.sizes(dimension)[1])
-            batch, normaliser = _expected_indicator_draws(state.surrogate, branch, batch_size)
-            past.append((shrunk(state.surrogate), state.data, float(normaliser)))
+            batch, mass = _expected_indicator_draws(state.surrogate, branch, batch_size)
+            past.append((shrunk(state.surrogate), state.data, float(mass)))
             batches.append(np.asarray(batch))
             outputs.append(at(batches[-1]))
 
@@ -114,7 +114,7 @@ def two_stage(problem: Problem, *, budget: int = 500, split: float = 0.5, seed: 
             unseen = surrogate._replace(
                 posteriors=surrogate.posteriors._replace(used=surrogate.posteriors.used & False)
             )
-            surrogate = learn(unseen, state.data, state.data.count, random.branch(words, attempt), config.batch_size)[0]
+            surrogate = learn(unseen, state.data, state.data.size, random.branch(words, attempt), config.batch_size)[0]
         u, weights = map(np.asarray, _mixture_draws(surrogate, random.branch(words, _REFITS), budget - training))
         more = at(u)
         terms = weights * _failed(problem, more)
@@ -163,13 +163,13 @@ def _learnt(
     problem: Problem, config: Config, state: State | None, u: Any, outputs: Any, seed: Any, budget: int
 ) -> State:
     """The paper's GP, brought up to date with a batch."""
-    count = len(u) + (0 if state is None else int(state.data.count))
+    count = len(u) + (0 if state is None else int(state.data.size))
     capacity = capacity_for(count, budget)
     if state is None:
         state = engine.blank(problem, config, chart_of(problem._joint), seed, outputs.shape[1], capacity)
     state = engine.grown(problem, config, state, capacity)
     data = record(state.data, state.iteration, u, outputs, margins_of(problem, outputs), count)[0]
-    surrogate, data = learn(state.surrogate, data, state.data.count, seed, config.batch_size)
+    surrogate, data = learn(state.surrogate, data, state.data.size, seed, config.batch_size)
     return state._replace(surrogate=surrogate, data=data)
 
 

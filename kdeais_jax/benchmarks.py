@@ -94,7 +94,7 @@ def _scalar(inputs: Any, limit_state: Callable[[Array], Any], above: float | Non
 
 
 def _system(
-    inputs: Any, parts: Callable[[Array], Array], reduce: Any, system: Any, **side: float
+    inputs: Any, parts: Callable[[Array], Array], reduce: Any, system: Any, **side: Any
 ) -> tuple[Problem, Problem]:
     return Problem(inputs, lambda x: reduce(parts(x)), **side), Problem(inputs, parts, system=system, **side)
 

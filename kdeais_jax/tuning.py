@@ -53,7 +53,7 @@ def objective(
         return _objective(_landscape(result.problem._joint, fitted, key), settings)
 
     fitted = result._fit()
-    return jax.vmap(for_one)(fitted) if np.ndim(fitted.data.count) else for_one(fitted)
+    return jax.vmap(for_one)(fitted) if np.ndim(fitted.data.size) else for_one(fitted)
 
 
 def tune(result: Result, *, seed: int = 0, num_steps: int = 60) -> Tuned:
@@ -63,9 +63,9 @@ def tune(result: Result, *, seed: int = 0, num_steps: int = 60) -> Tuned:
     num_steps = check.whole("num_steps", num_steps, 0, 10**5)
     with result._numerics():
         key = jax.random.key(check.whole("seed", seed, 0, 2**31 - 1))
-        landscape = _landscape(result.problem._joint, result._fit(), key)
+        landscape, fresh = (_landscape(result.problem._joint, result._fit(), k) for k in jax.random.split(key))
         share = exploration_share(len(result.history["probability"]), 0.3, 0.5)
-        settings, kde, value = jax.device_get(_tuned(landscape, Settings(0.97, 0.2, share), num_steps))
+        settings, kde, value = jax.device_get(_tuned(landscape, fresh, Settings(0.97, 0.2, share), num_steps))
     alpha, bandwidth, exploration = map(float, settings)
     return Tuned(alpha, bandwidth, exploration, float(np.expm1(value)), result, kde)
 
@@ -79,6 +79,7 @@ _objective = compiled()(Landscape.objective)
 
 
 @compiled("num_steps")
-def _tuned(landscape: Landscape, start: Settings, num_steps: int) -> tuple[Settings, Kde, jax.Array]:
+def _tuned(landscape: Landscape, fresh: Landscape, start: Settings, num_steps: int) -> tuple[Settings, Kde, jax.Array]:
+    """The objective is reported on ``fresh`` points, since those it was tuned on flatter it."""
     settings = descend(landscape, start, num_steps) if num_steps else start
-    return settings, landscape.proposal(settings), landscape.objective(settings)
+    return settings, landscape.proposal(settings), landscape._replace(points=fresh.points).objective(settings)

@@ -154,7 +154,7 @@ def test_sigkill_repeats_nothing_and_ctrl_c_ends_the_solvers(logging_study, kdea
     hold.touch()
     before, process = (
         len(lines(started)),
-        launch("run", study, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)),
+        launch("run", study),
     )
     try:
         wait_until(lambda: len(lines(started)) > before)
@@ -199,10 +199,16 @@ def test_a_version_1_folder_reports_in_chromium_with_no_request(tmp_path, kdeais
     assert kdeais("status", folder, "--json")["probability"] == pytest.approx(stored["probability"], rel=0.02)
     kdeais("report", folder)
     # Count the pictures that decoded and the resources that were fetched. Only this copy may run a script.
-    probe = "<script>onload = () => document.title = `${[...document.images].filter(i => i.naturalWidth).length} pictures, ${performance.getEntriesByType('resource').length} requests`</script>"
+    probe = (
+        "<script>onload = () => document.title = `${[...document.images].filter(i => i.naturalWidth).length} "
+        "pictures, ${performance.getEntriesByType('resource').length} requests`</script>"
+    )
     report = (folder / "report.html").read_text("utf-8")
     (folder / "probed.html").write_text(report.replace("Content-Security-Policy", "none") + probe, "utf-8")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+        "--disable-component-update --disable-sync"
+    )
     root = ["--no-sandbox"] * (psutil.Process().uids().effective == 0)
     command = [
         "chromium",

@@ -163,7 +163,8 @@ def solver(tmp_path, code, **settings):
             [2.5],
         ),
         (
-            "print(int(open('deck.inp', encoding='utf-8').read() == 'mesh { size }\\nF=-7.50e+04 \\xb0 0.30000000000000004\\n'))",
+            "print(int(open('deck.inp', encoding='utf-8').read() == 'mesh { size }\\nF=-7.50e+04 \\xb0 "
+            "0.30000000000000004\\n'))",
             {"template": "deck.inp.template"},
             [1],
         ),
@@ -202,7 +203,8 @@ def test_a_silent_solver_never_gets_an_earlier_output(tmp_path):
 
 def test_a_time_out_ends_the_whole_tree(tmp_path):
     code = """
-children = [subprocess.Popen([sys.executable, "-c", "import time; time.sleep(99)"], start_new_session=s) for s in (0, 1)]
+sleeper = [sys.executable, "-c", "import time; time.sleep(99)"]
+children = [subprocess.Popen(sleeper, start_new_session=apart) for apart in (False, True)]
 open("pids", "w").write(" ".join(str(child.pid) for child in children))
 time.sleep(99)"""
     hanging = solver(tmp_path, code, timeout=2)

@@ -74,7 +74,8 @@ def test_the_proposal_approaches_the_optimal_density():
 
 
 def test_the_thinned_pilot_is_unbiased_even_where_the_surrogate_does_not_look(result):
-    thin = jax.jit(lambda number: thin_pilot(result._surrogate(), number, 30_000, number + 99))
+    surrogate = result._surrogate()
+    thin = jax.jit(lambda number: thin_pilot(surrogate, number, 30_000, number + 99))
     pilots = [jax.device_get(thin(seed(number))) for number in range(60)]
     masses = np.array([pilot.weights @ (pilot.u[:, 0] < -1) for pilot in pilots])
     assert abs(masses.mean() - tail(1)) < 4 * stats.sem(masses)

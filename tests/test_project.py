@@ -62,6 +62,9 @@ def test_imports_go_down():
 
 
 def test_every_public_name_loads_and_changes_no_setting_of_jax():
-    code = "import jax; before = dict(jax.config.values); from kdeais_jax import *; assert before.items() <= jax.config.values.items()"
+    code = (
+        "import jax; before = dict(jax.config.values); from kdeais_jax import *; assert before.items() <= "
+        "jax.config.values.items()"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)
     assert all(name in (ROOT / "docs" / "api.md").read_text("utf-8") for name in ka.__all__)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -12,16 +13,20 @@ import numpy as np
 import pytest
 
 import kdeais_jax as ka
+from kdeais_jax._compile import compiler_options
 
 from .support import problem, tail
 
 BENCHMARK = ka.benchmarks.get("rp22")
 PAPER = ka.Config.paper(num_initial=10, num_iterations=2, pilot_size=20_000)
 WORKER = """
-import json, os, sys
+import functools, json, os, sys
 import jax
 jax.config.update("jax_compilation_cache_dir", os.environ["KDEAIS_TEST_CACHE"])
 if len(sys.argv) > 1:
+    # Left alone, the collectives listen on whatever address the host's name has.
+    from jaxlib import _jax
+    _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
     jax.distributed.initialize(
         sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate"
     )
@@ -50,7 +55,6 @@ def test_devices_and_processes_agree_with_one_device(layout, separate):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     devices, arguments = (4, [[]]) if layout == "four devices" else (1, [[address, "0"], [address, "1"]])
-    # With no collectives library, no socket opens but the coordinator's.
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_CPU_COLLECTIVES_IMPLEMENTATION": "gloo"}
     workers = [
         subprocess.Popen([sys.executable, "-c", WORKER, *more], env=environment, stdout=subprocess.PIPE, text=True)
@@ -80,7 +84,7 @@ def test_the_default_method_replicates_and_agrees_with_estimate():
 
 
 def test_a_sweep_is_one_vmap_and_new_values_compile_nothing(caplog):
-    @jax.jit
+    @jax.jit(compiler_options=compiler_options())
     @jax.vmap
     def sweep(threshold, alpha, bandwidth, exploration, decay):
         settings = {"alpha": alpha, "bandwidth": bandwidth, "exploration": exploration, "exploration_decay": decay}
@@ -101,7 +105,7 @@ def test_run_exports_for_accelerators_with_no_host_callback(config):
 
     exported = jax.export.export(jax.jit(whole), platforms=["cuda", "tpu"])(jax.random.PRNGKey(0))
     text = exported.mlir_module()
-    assert "callback" not in text
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)

@@ -29,7 +29,9 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="kdeais",
         description="Estimate the small probability that an expensive simulation fails.",
-        epilog="Exit codes: 0 done or converged, 3 finished without converging, 2 bad input, 1 trouble with the machine.",
+        epilog=(
+            "Exit codes: 0 done or converged, 3 finished without converging, 2 bad input, 1 trouble with the machine."
+        ),
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"kdeais {__version__}")
@@ -83,7 +85,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     from . import commands
 
     try:
-        with _stopping_on_sigterm():
+        with _stopping_on_signals():
             return getattr(commands, arguments.command)(arguments)
     except KeyboardInterrupt:
         resumes = " Finished evaluations are kept; the same command resumes." * (arguments.command == "run")
@@ -101,10 +103,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextlib.contextmanager
-def _stopping_on_sigterm() -> Iterator[None]:
-    """Treat a batch system's polite signal as Ctrl-C."""
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+def _stopping_on_signals() -> Iterator[None]:
+    """Treat a batch system's SIGTERM as Ctrl-C, and heed SIGINT even in a shell's background job."""
+    previous = {number: signal.signal(number, signal.default_int_handler) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)

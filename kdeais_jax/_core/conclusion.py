@@ -75,7 +75,7 @@ def _answer(
     tolerance: Any,
 ) -> Answer:
     """``ends`` has the integral and surrogate error of each reading, from most failure to least."""
-    last = {name: column[data.count - 1] for name, column in history.items()}
+    last = {name: column[data.size - 1] for name, column in history.items()}
     correction = last["mf_mis"] - last["surrogate"] if "mf_mis" in last else 0
     probability = jnp.clip(central.value + correction, 0, 1)
 
@@ -88,7 +88,7 @@ def _answer(
     # then no tighter than as many random draws would give.
     saw_failure = data.failed(surrogate).any()
     blind = ~saw_failure | (probability == 0)
-    lower, upper = jnp.where(blind, 0, lower), jnp.where(blind, jnp.maximum(upper, 1 - 0.05 ** (1 / data.count)), upper)
+    lower, upper = jnp.where(blind, 0, lower), jnp.where(blind, jnp.maximum(upper, 1 - 0.05 ** (1 / data.size)), upper)
     if surrogate.crashes is None:
         lower, upper = jnp.where(data.crashed.any(), 0, lower), jnp.where(data.crashed.any(), 1, upper)
     narrow = jnp.maximum(upper - probability, probability - lower) <= tolerance * probability
@@ -99,7 +99,7 @@ def _answer(
         "mf_mis": probability,
         "surrogate": central.value,
     }
-    history = remember(history, data.count, {name: final.get(name, value) for name, value in last.items()})
+    history = remember(history, data.size, {name: final.get(name, value) for name, value in last.items()})
     return Answer(probability, lower, upper, finished & narrow, finished, saw_failure, central.error, history, None)
 
 

@@ -50,7 +50,7 @@ class Plan(NamedTuple):
     is_informative: Array  # (batch,)
     probes: Array  # (batch, d)
     num_probes: Array  # how many of them are needed
-    index: Array  # the reliability index, kept in a sane range
+    beta: Array  # the reliability index, kept in a sane range
     streak: Array  # iterations in a row with a narrow interval
     explored: Array  # the sum of batch_size * eta_n so far
     num_exploring: Array  # points that this sum grants the next batch
@@ -88,7 +88,7 @@ def _assemble(plan: Plan, chart: Any, data: Data, seed: Array) -> Array:
     """Exploration takes its share of the batch, and all that it needs once the interval is narrow."""
     size = len(plan.informative)
     exploring = jnp.maximum(plan.num_exploring, plan.num_probes * (plan.streak > 0))
-    remote = selection.most_remote(chart, data.u, data.evaluated, plan.index, seed, size)
+    remote = selection.most_remote(chart, data.u, data.evaluated, plan.beta, seed, size)
     slot = jnp.arange(size)
     elsewhere = jnp.where((slot < plan.num_probes)[:, None], plan.probes, remote[slot - plan.num_probes])
     settling = (slot >= exploring) & plan.is_informative[slot - exploring]

@@ -44,7 +44,7 @@ def seed_for(seed: Array, iteration: Any, purpose: Any) -> Array:
     return random.branch(random.branch(seed, iteration), purpose)
 
 
-def blank(problem: Problem, config: Config, chart: Chart, seed: Array, components: int, capacity: int) -> State:
+def blank(problem: Problem, config: Config, chart: Chart, seed: Any, components: int, capacity: int) -> State:
     """The state before any evaluation."""
     method, dimension = method_of(config), dimension_of(problem)
 
@@ -80,7 +80,7 @@ def grown(problem: Problem, config: Config, state: State, capacity: int) -> Stat
         return state
     larger = blank(
         problem, config, state.surrogate.chart, np.zeros(2, np.uint32), state.data.outputs.shape[1], capacity
-    )  # type: ignore[arg-type]
+    )
     return _embed(state, larger if state.surrogate.crashes is None else expecting_crashes(larger))
 
 
@@ -91,7 +91,7 @@ def _embed(state: State, larger: State) -> State:
     )
 
 
-def first_batch(problem: Problem, config: Config, seed: Array) -> Array:
+def first_batch(problem: Problem, config: Config, seed: Any) -> Array:
     dimension = dimension_of(problem)
     return method_of(config).first_batch(seed_for(seed, np.int32(0), _PROPOSE), config.sizes(dimension)[0], dimension)
 
@@ -107,9 +107,9 @@ def observe(
     """Learn from (points, components) of g at ``u``, which were ``drawn`` by `propose` or not."""
     data, rows, iteration = record(state.data, state.iteration, u, outputs, margins_of(problem, outputs), budget)
     surrogate, data = learn(
-        state.surrogate, data, state.data.count, seed_for(seed, state.iteration, _LEARN), config.batch_size
+        state.surrogate, data, state.data.size, seed_for(seed, state.iteration, _LEARN), config.batch_size
     )
     seed = seed_for(seed, state.iteration, _UPDATE)
     state = state._replace(data=data, surrogate=surrogate, iteration=iteration)
     state, estimates = method_of(config).update(config, state, readings_of(problem, state), rows, drawn, seed)
-    return state._replace(history=remember(state.history, data.count, estimates))
+    return state._replace(history=remember(state.history, data.size, estimates))

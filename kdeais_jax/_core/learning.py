@@ -29,33 +29,25 @@ _UNFORESEEN = 10.0
 _LARGEST_MARGIN = 1e9
 
 
-def blank_surrogate(chart: Chart, cut_sets: np.ndarray, capacity: int, flexible: bool, reading: int) -> Surrogate:
+def blank_surrogate(chart: Chart, cut_sets: Any, capacity: int, flexible: bool, reading: int) -> Surrogate:
     """A surrogate that has seen nothing, and calls every point safe."""
-    dimension, components = chart.dimension, cut_sets.shape[1]
-    dtype = chart.tables.dtype
-    hyper = Hyper(prior(dimension, flexible)[0].astype(dtype), dimension)
-    zeros, one = np.zeros(capacity, dtype), np.ones((), dtype)
-    posterior: Any = Posterior(
-        hyper,
-        np.zeros((capacity, hyper.num_axes), dtype),  # type: ignore[arg-type]
-        zeros > 0,  # type: ignore[arg-type]
-        np.zeros((capacity, capacity), dtype),  # type: ignore[arg-type]
-        zeros,  # type: ignore[arg-type]
-        _UNFORESEEN * one,  # type: ignore[arg-type]
-        one,  # type: ignore[arg-type]
-        zeros if flexible else None,  # type: ignore[arg-type]
+    dimension, components, dtype = chart.dimension, cut_sets.shape[1], chart.tables.dtype
+
+    def full(value: float, *shape: int) -> Any:
+        return np.full((components, *shape), value, dtype)
+
+    hyper = Hyper(full(0, 1) + prior(dimension, flexible)[0].astype(dtype), dimension)
+    posteriors = Posterior(
+        hyper=hyper,
+        points=full(0, capacity, hyper.num_axes),
+        used=full(0, capacity) > 0,
+        inverse_factor=full(0, capacity, capacity),
+        weights=full(0, capacity),
+        level=full(_UNFORESEEN),
+        amplitude=full(1),
+        surprise=full(0, capacity) if flexible else None,
     )
-    stacked = jax.tree.map(lambda leaf: np.repeat(leaf[None], components, axis=0), posterior)
-    return Surrogate(
-        chart,
-        cut_sets,
-        np.zeros(components, dtype),
-        stacked,
-        np.ones(components, dtype),
-        np.zeros(components, dtype),
-        None,
-        np.int32(reading),
-    )  # type: ignore[arg-type]
+    return Surrogate(chart, cut_sets, full(0), posteriors, full(1), full(0), None, np.int32(reading))
 
 
 def scaled_margins(data: Data, units: Array) -> Array:
@@ -98,7 +90,7 @@ def learn(surrogate: Surrogate, data: Data, before: Array, seed: Array, window: 
     units = jnp.where(known.any(), surrogate.units, _typical_size(data))
     margins = scaled_margins(data, units)
 
-    rows = data.count - 1 - jnp.arange(window)
+    rows = data.size - 1 - jnp.arange(window)
     fresh = (rows >= before) & data.answered[rows]
     mean, std = surrogate.components(data.u[rows])
     foreseen = jnp.where(jnp.arange(len(data.u)) >= before, _UNFORESEEN, data.foreseen)

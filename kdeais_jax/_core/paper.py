@@ -48,7 +48,7 @@ _TUNING_STEPS = 5
 class Thinning(NamedTuple):
     pilot: Pilot
     seed: Array  # of the whole pilot
-    count: Array  # evaluations when it was thinned
+    since: Array  # evaluations when it was thinned
     effective_size: Array  # of its weights then
 
 
@@ -146,12 +146,12 @@ def _weigh_pilot(
         weighed = weigh(pilot)
         return Thinning(pilot, thinning.seed, count, weighed[2]), weighed, jnp.bool_(False)
 
-    count = data.count.astype(float)
+    count = data.size.astype(float)
     weighed = weigh(thinning.pilot)
     failed = data.failed(surrogate)
-    unforeseen = jnp.any(failed & (data.foreseen > 3) & (jnp.arange(len(failed)) >= thinning.count))
+    unforeseen = jnp.any(failed & (data.foreseen > 3) & (jnp.arange(len(failed)) >= thinning.since))
     worn = (weighed[2] < (1 - _WORN) * thinning.effective_size) | unforeseen
-    due = count >= thinning.count * jnp.where(worn, *_REFRESH_GROWTH)
+    due = count >= thinning.since * jnp.where(worn, *_REFRESH_GROWTH)
     # A loop of at most one pass: under vmap it is skipped when no seed needs it, unlike a cond.
     thinning, (soft, weights, _), _ = jax.lax.while_loop(lambda carry: carry[2], refresh, (thinning, weighed, due))
     chosen = resample(weights, 2 * NUM_CENTRES, random.uniform(seed))
@@ -161,8 +161,8 @@ def _weigh_pilot(
 def _screening(surrogate: Surrogate, data: Data) -> Surrogate:
     if len(data.u) <= _SCREENING_POINTS:
         return surrogate
-    rows = jnp.arange(_SCREENING_POINTS) * jnp.maximum(data.count, _SCREENING_POINTS) // _SCREENING_POINTS
-    subset = Data(*take(data[:-1], rows), jnp.minimum(data.count, _SCREENING_POINTS))
+    rows = jnp.arange(_SCREENING_POINTS) * jnp.maximum(data.size, _SCREENING_POINTS) // _SCREENING_POINTS
+    subset = Data(*take(data[:-1], rows), jnp.minimum(data.size, _SCREENING_POINTS))
     return restored(shrunk(surrogate), surrogate.chart, subset)
 
 
@@ -190,7 +190,7 @@ def _book(ledger: Ledger, proposal: Kde, data: Data, surrogate: Surrogate, batch
         return mis.density_ratio(kde.log_density(u), log_normal_density(u))
 
     index = jnp.sum(ledger.counts > 0)
-    counted = (batch < data.count) & drawn & (index < len(ledger.counts))
+    counted = (batch < data.size) & drawn & (index < len(ledger.counts))
     own = ratio(proposal, data.u)
     earlier = jax.lax.fori_loop(
         0,

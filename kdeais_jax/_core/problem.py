@@ -102,7 +102,7 @@ def _checked_system(system: Any) -> str | tuple[tuple[int, ...], ...] | None:
     except TypeError:
         sets = ()
     indices = [index for members in sets for index in members]
-    if not sets or not all(sets) or not all(isinstance(i, numbers.Integral) and i >= 0 for i in indices):
+    if not sets or not all(sets) or not all(isinstance(i, numbers.Integral) and int(i) >= 0 for i in indices):
         raise ValueError(
             'system must be "series", "parallel", or a list of cut sets such as [[0, 1], [2]], each a '
             f"list of component indices from 0; not {system!r}."

@@ -55,7 +55,7 @@ class Fitted(NamedTuple):
 class Evaluations(NamedTuple):
     x: Any
     outputs: Any
-    count: Any
+    size: Any
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Result(Node):
     @property
     def num_evaluations(self) -> Any:
         """Calls of the limit state, those that gave no answer or served `verification` included."""
-        return _plain(self._evaluations.count)
+        return _plain(self._evaluations.size)
 
     @property
     def reliability_index(self) -> Any:
@@ -217,7 +217,7 @@ class Result(Node):
 
     def surrogate(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
         """The final surrogate's value of g and its deviation, at (..., inputs) points."""
-        mean, std = (self._at(x, lambda u, i=i: _predict(self._surrogate(), u)[i]) for i in (0, 1))
+        mean, std = np.moveaxis(self._at(x, lambda u: np.stack(_predict(self._surrogate(), u)[:2], axis=-1)), -1, 0)
         mean = self.problem.threshold + self.problem._sign * mean
         return (mean[..., 0], std[..., 0]) if self.problem.system is None else (mean, std)
 

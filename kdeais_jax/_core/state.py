@@ -25,17 +25,17 @@ def capacity_for(count: int, budget: int) -> int:
 
 
 class Data(NamedTuple):
-    """Every evaluation so far, in the first ``count`` rows."""
+    """Every evaluation so far, in the first ``size`` rows."""
 
     u: Array  # (n, d)
     outputs: Array  # (n, components) of g; not finite where the solver gave no answer
     margins: Array  # (n, components); negative where a component fails
     foreseen: Array  # (n,) the score z that the surrogate gave each point before it saw it
-    count: Array
+    size: Array
 
     @property
     def evaluated(self) -> Array:
-        return jnp.arange(len(self.u)) < self.count
+        return jnp.arange(len(self.u)) < self.size
 
     @property
     def answered(self) -> Array:
@@ -62,12 +62,12 @@ class State(NamedTuple):
 
     @property
     def num_evaluations(self) -> Array:
-        return self.data.count
+        return self.data.size
 
     @property
     def probability(self) -> Array:
         """The running estimate. The result integrates the surrogate more finely."""
-        return jnp.take_along_axis(self.history["probability"], self.data.count[..., None] - 1, axis=-1)[..., 0]
+        return jnp.take_along_axis(self.history["probability"], self.data.size[..., None] - 1, axis=-1)[..., 0]
 
 
 @compiled()
@@ -75,11 +75,11 @@ def record(
     data: Data, iteration: Array, u: Array, outputs: Array, margins: Array, budget: Any
 ) -> tuple[Data, Array, Array]:
     """Append a batch, as far as the budget goes. Also returns its rows, and the next iteration."""
-    rows = data.count + jnp.arange(len(u), dtype=jnp.int32)
+    rows = data.size + jnp.arange(len(u), dtype=jnp.int32)
     rows = jnp.where(rows < budget, rows, len(data.u))
     old, new = (data.u, data.outputs, data.margins), (u, outputs, margins)
     u, outputs, margins = (a.at[rows].set(b.astype(a.dtype), mode="drop") for a, b in zip(old, new, strict=True))
-    count = jnp.minimum(data.count + len(rows), budget).astype(jnp.int32)
+    count = jnp.minimum(data.size + len(rows), budget).astype(jnp.int32)
     return Data(u, outputs, margins, data.foreseen, count), rows, iteration + 1
 
 

@@ -56,12 +56,21 @@ def status(result: "Result") -> str:
             + ("." if answer.finished else ", or raise the budget.")
         )
     if tolerance == 0:
-        return f"Spent the whole budget, as tolerance=0 asks. The interval is within {100 * width:.2g}% of the estimate.{note}"
+        return (
+            f"Spent the whole budget, as tolerance=0 asks. The interval is within {100 * width:.2g}% of the "
+            f"estimate.{note}"
+        )
     if width <= tolerance:
-        return f"Not converged: the interval is narrow, but the search for other failure regions is unfinished. Raise the budget.{note}"
+        return (
+            "Not converged: the interval is narrow, but the search for other failure regions is unfinished. "
+            f"Raise the budget.{note}"
+        )
     reached = f"is within {100 * width:.2g}% of the estimate" if width < 0.99 else "is wider than the estimate"
     advice = "Raise the tolerance." if answer.finished else "Raise the budget, or accept the wider interval."
-    return f"Not converged: after {count} evaluations the interval {reached}, against a tolerance of {100 * tolerance:g}%. {advice}{note}"
+    return (
+        f"Not converged: after {count} evaluations the interval {reached}, against a tolerance of "
+        f"{100 * tolerance:g}%. {advice}{note}"
+    )
 
 
 def figures(result: "Result", reference: float | None = None) -> dict[str, str]:

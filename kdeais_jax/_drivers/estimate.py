@@ -1,6 +1,7 @@
 """`estimate`: the host loop, for any Python function."""
 
 import concurrent.futures
+import contextlib
 import functools
 import hashlib
 import inspect
@@ -186,10 +187,8 @@ def _fingerprint(function: Any) -> dict[str, str]:
     # A lambda's source is its whole line, which holds other things.
     text = repr((code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)]))
     if function.__name__ != "<lambda>":
-        try:
+        with contextlib.suppress(OSError):  # Typed at a prompt: the bytecode will do.
             text = " ".join(inspect.getsource(function).split())
-        except OSError:
-            pass  # Typed at a prompt: the bytecode will do.
     return {
         "the limit state's code": hashlib.sha256(text.encode()).hexdigest(),
         "the numbers it refers to": repr([float(value) for value in values if isinstance(value, float)]),
@@ -220,9 +219,7 @@ class _Progress:
         told = [p for p in self._session._book.points.values() if p.told and p.role != "earlier" and p.u is not None]
         notes = []
         if (state := self._session._state) is not None:
-            last = {
-                name: float(np.asarray(column)[int(state.data.count) - 1]) for name, column in state.history.items()
-            }
+            last = {name: float(np.asarray(column)[int(state.data.size) - 1]) for name, column in state.history.items()}
             notes.append(f"P_F {last['probability']:.3g}")
             if (
                 "upper" in last

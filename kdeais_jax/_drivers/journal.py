@@ -34,7 +34,8 @@ def read_records(path: Path) -> tuple[list[dict[str, Any]], int]:
     if path.stat().st_size > MAX_BYTES:
         raise JournalError(f"{path} is larger than {MAX_BYTES:,} bytes, which no journal is.")
     lines = path.read_bytes().splitlines(keepends=True)
-    records, size = [], 0
+    records: list[dict[str, Any]] = []
+    size = 0
     for number, line in enumerate(lines, 1):
         if line.strip():
             try:
@@ -61,7 +62,8 @@ def _check_header(path: Path, header: Any) -> None:
         raise JournalError(f"{path} is not a kdeais journal.")
     if header.get("version") != VERSION:
         raise JournalError(
-            f"{path} has format version {header.get('version')}; this release reads up to {VERSION}. Upgrade kdeais_jax."
+            f"{path} has format version {header.get('version')}; this release reads up to {VERSION}. Upgrade "
+            "kdeais_jax."
         )
 
 
@@ -107,7 +109,8 @@ class Journal:
             return {"format": FORMAT, "version": VERSION, "inputs": list(names), "solver": solver}
         if self.records[0]["inputs"] != list(names):
             raise JournalError(
-                f"The list of inputs has changed: {self.path} holds evaluations of {', '.join(self.records[0]['inputs'])}, "
+                f"The list of inputs has changed: {self.path} holds evaluations of "
+                f"{', '.join(self.records[0]['inputs'])}, "
                 f"and the problem now has {', '.join(names)}. Restore the inputs, or start a new journal."
             )
         stored = [record["solver"] for record in self.records if "solver" in record][-1] or {}

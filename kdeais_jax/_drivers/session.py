@@ -45,7 +45,7 @@ class Session:
         self._problem = require_problem(problem, solved_here=False)
         self._config = overridden(config, budget=budget, tolerance=tolerance, batch_size=batch_size, verify=verify)
         self._num_initial, self._budget = self._config.sizes(dimension_of(problem))
-        self._seed: Any = seed_words(seed)
+        self._seed = seed_words(seed)
         self._precision = check.one_of("precision", precision, ["float64", "float32"])
         self._book = Logbook(problem, precision)
         self._forget()
@@ -174,7 +174,8 @@ class Session:
             if batch and book.num_components is None and batch[0].role != "earlier":
                 book.discard()
                 raise SolverError(
-                    f"All {len(batch)} evaluations of the first batch failed. The first said:\n{batch[0].details['error']}"
+                    f"All {len(batch)} evaluations of the first batch failed. The first "
+                    f"said:\n{batch[0].details['error']}"
                 )
             if batch and self._is_verification(batch):
                 self._verifying += batch
@@ -204,7 +205,7 @@ class Session:
         self._learnt, self._verifying, self._conclusion = self._learnt + batch, [], None
 
 
-def seed_words(seed: Any) -> np.ndarray:
+def seed_words(seed: Any) -> Any:
     """The words of ``jax.random.key(seed)``."""
     return np.array(divmod(check.whole("seed", seed, 0, 2**63 - 1), 2**32), np.uint32)
 

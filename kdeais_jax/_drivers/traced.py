@@ -55,9 +55,7 @@ def _step(problem: Problem, config: Config, state: State, key: Array) -> State:
 
     seed, budget = random.seed_of(key), _budget(problem, config)
     # A loop of at most one pass: under vmap it is skipped once every seed is done, unlike a cond.
-    return jax.lax.while_loop(lambda carry: carry[1], iterate, (state, ~state.finished & (state.data.count < budget)))[
-        0
-    ]
+    return jax.lax.while_loop(lambda carry: carry[1], iterate, (state, ~state.finished & (state.data.size < budget)))[0]
 
 
 @compiled()
@@ -65,13 +63,13 @@ def _finish(problem: Problem, config: Config, state: State, key: Array) -> tuple
     seed, data = random.seed_of(key), state.data
     answer, fitted, term = conclusion.conclude(problem, config, state, seed)
     budget = _budget(problem, config)
-    u, outputs, count = data.u[:budget], data.outputs[:budget], data.count + config.verify
+    u, outputs, count = data.u[:budget], data.outputs[:budget], data.size + config.verify
     if config.verify:
         more_u = conclusion.verification_points(fitted.proposal, seed, config.verify)
         more = evaluate(problem, more_u)
         answer = conclusion.checked(problem, answer, state.surrogate, fitted.proposal, term, more_u, more)
         u, outputs = (
-            jax.lax.dynamic_update_slice_in_dim(jnp.concatenate([old, new]), new, data.count, axis=0)
+            jax.lax.dynamic_update_slice_in_dim(jnp.concatenate([old, new]), new, data.size, axis=0)
             for old, new in [(u, more_u), (outputs, more)]
         )
     real = jnp.arange(len(u))[:, None] < count

@@ -1,7 +1,7 @@
 """Marginal distributions, each an increasing map from a standard normal u to x."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,8 +14,8 @@ from .. import _checks as check
 from .._pytree import Node
 from . import special
 
-# The largest log whose exponential a float64 holds.
-_LOG_MAX = 709.0
+# e to this is 1e100, past any quantity in any unit.
+_LOG_MAX = 230.0
 
 
 def _real(value: ArrayLike) -> Array:
@@ -42,7 +42,7 @@ class Distribution(Node):
     def _parameters(self) -> dict[str, Any]:
         return dict(vars(self))
 
-    def _accept(self, given: dict[str, Any], *forms: dict[str, Callable[[str, Any], Any]]) -> None:
+    def _accept(self, given: dict[str, Any], *forms: Mapping[str, Callable[[str, Any], Any]]) -> None:
         """Store the parameters if they make up exactly one of the ``forms``, each checked."""
         family = type(self).__name__
         check.known_options(family, given, (name for form in forms for name in form))
@@ -90,14 +90,15 @@ class LogNormal(Distribution):
 
     def __init__(self, **parameters: ArrayLike) -> None:
         self._accept(parameters, _POSITIVE_MOMENTS, {"log_mean": check.number, "log_std": check.positive})
-        if "log_mean" in parameters and not check.is_traced(self):
-            # Past log_std = 10 the mean is e^50 medians, which no measured quantity has.
-            if self.log_std > 10 or abs(self.log_mean) + 9 * self.log_std > _LOG_MAX / 3:
-                raise ValueError(
-                    f"LogNormal's log_mean={self.log_mean:g} and log_std={self.log_std:g} describe the "
-                    "logarithm, and give astronomical values. You probably meant "
-                    f"mean={self.log_mean:g} and std={self.log_std:g}."
-                )
+        if "log_mean" not in parameters or check.is_traced(self):
+            return
+        # Past log_std = 10 the mean is e^50 medians, which no measured quantity has.
+        if self.log_std > 10 or abs(self.log_mean) + 9 * self.log_std > _LOG_MAX:
+            raise ValueError(
+                f"LogNormal's log_mean={self.log_mean:g} and log_std={self.log_std:g} describe the "
+                "logarithm, and give astronomical values. You probably meant "
+                f"mean={self.log_mean:g} and std={self.log_std:g}."
+            )
 
     def _log_moments(self) -> tuple[Array, Array]:
         if "log_mean" in vars(self):

@@ -66,7 +66,7 @@ def _differenced_in_shapes(function: Callable[..., Array], density: Callable[...
     wrapped = jax.custom_jvp(function)
 
     def tangent(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        value = function(*primals)
+        value = wrapped(*primals)
         step = jnp.finfo(value.dtype).eps ** (1 / 3)
         change = jnp.zeros_like(value)
         for i, delta in enumerate(tangents):
@@ -75,7 +75,7 @@ def _differenced_in_shapes(function: Callable[..., Array], density: Callable[...
             if i == len(primals) - 1:
                 change += density(*primals) * delta
                 continue
-            up, down = (function(*primals[:i], primals[i] * (1 + sign * step), *primals[i + 1 :]) for sign in (1, -1))
+            up, down = (wrapped(*primals[:i], primals[i] * (1 + sign * step), *primals[i + 1 :]) for sign in (1, -1))
             change += (up - down) / (2 * step * primals[i]) * delta
         return value, change
 

@@ -24,7 +24,7 @@ class _Population(NamedTuple):
     margins: Array
     level: Array
     step: Array
-    count: Array
+    depth: Array
 
 
 def plausible_failures(surrogate: Surrogate, seed: Array, size: int, caution: float) -> Array:
@@ -43,8 +43,8 @@ def plausible_failures(surrogate: Surrogate, seed: Array, size: int, caution: fl
 
     def descend(population: _Population) -> _Population:
         # The first pass draws from p: its level is infinite and its step is 1.
-        first = population.count == 0
-        noise = random.normal(random.branch(seed, population.count), (_MOVES, *shape))
+        first = population.depth == 0
+        noise = random.normal(random.branch(seed, population.depth), (_MOVES, *shape))
         order = jnp.argsort(population.margins)
         level = jnp.maximum(population.margins[order[kept - 1]], 0)
         parents = order[jnp.arange(size) % jnp.maximum(kept, jnp.sum(population.margins <= 0))]
@@ -59,9 +59,9 @@ def plausible_failures(surrogate: Surrogate, seed: Array, size: int, caution: fl
 
         start = (population.points[parents], population.margins[parents], population.step)
         points, margins, step = jax.lax.fori_loop(0, jnp.where(first, 1, _MOVES), move, start)
-        return _Population(points, margins, level, step, population.count + 1)
+        return _Population(points, margins, level, step, population.depth + 1)
 
     infinity = jnp.asarray(jnp.inf, float)
     start = _Population(jnp.zeros(shape), jnp.full(size, infinity), infinity, jnp.ones(()), jnp.int32(0))
-    final = jax.lax.while_loop(lambda p: (p.level > 0) & (p.count <= _MAX_LEVELS), descend, start)
+    final = jax.lax.while_loop(lambda p: (p.level > 0) & (p.depth <= _MAX_LEVELS), descend, start)
     return final.points[:, :-1]

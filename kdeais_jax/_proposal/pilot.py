@@ -34,7 +34,7 @@ def thin_pilot(surrogate: Surrogate, seed: Array, size: Any, thinning_seed: Arra
     """Pass over the first ``size`` points of the pilot, or as many as give enough failures."""
     shape = (SLOTS, surrogate.chart.dimension)
 
-    def add_row(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_row(carry: tuple) -> tuple:
         row, failures, guessed, kept, kept_guess, totals = carry
         u = random.normal(random.branch(seed, row), shape)
         exists = row * SLOTS + jnp.arange(SLOTS, dtype=jnp.int32) < size

@@ -56,7 +56,10 @@ def _solver(study: Study, folder: Path, warn: Callable[[str], None]) -> Solver:
 
 
 def _where_it_ran(solver: Solver) -> str:
-    return f"Each evaluation runs in a new folder under {solver.folder}, with its logs. Name your own files as {{study_dir}}/NAME."
+    return (
+        f"Each evaluation runs in a new folder under {solver.folder}, with its logs. Name your own files as "
+        f"{{study_dir}}/NAME."
+    )
 
 
 @contextlib.contextmanager

@@ -79,11 +79,17 @@ class Standing:
     @property
     def status(self) -> str:
         counts = self.counts
-        status = f"Not finished: {counts['num_evaluations']} evaluations so far, of which {counts['num_failed_evaluations']} gave no answer, and {counts['num_pending']} outstanding."
+        status = (
+            f"Not finished: {counts['num_evaluations']} evaluations so far, of which "
+            f"{counts['num_failed_evaluations']} gave no answer, and {counts['num_pending']} outstanding."
+        )
         if self.finished and self.result is not None:
             status = self.result.status
         if counts["num_set_aside"]:
-            status += f" {counts['num_set_aside']} stored evaluations are not used, since the inputs can no longer take their values."
+            status += (
+                f" {counts['num_set_aside']} stored evaluations are not used, since the inputs can no longer take "
+                "their values."
+            )
         return status
 
     def as_dict(self) -> dict[str, Any]:

@@ -41,9 +41,10 @@ class Solver:
         ):
             raise ValueError("two of template and files would have the same name in an evaluation's folder.")
         self._function: list[str] = []
+        self._words: list[str] = []
+        self.unused: list[str] = []
         self._output = settings.output_file or supervisor.STDOUT
         if settings.function is not None:
-            self._words, self.unused = [], []
             self._function, self._output = self._checked_function(settings.function), _FUNCTION_OUTPUT
             named = [self._function[0], self._function[0].replace(".", "/") + ".py"]
         else:
@@ -88,7 +89,8 @@ class Solver:
         brought = Path(program).name in {*self._decks, *(path.name for path in self._copies)}
         if not (brought or settings.scheduler or shutil.which(program) or program in ("python", "python3")):
             raise ValueError(
-                f"the program {program!r} is not found, or not executable. One beside the study file is {{study_dir}}/NAME."
+                f"the program {program!r} is not found, or not executable. One beside the study file is "
+                f"{{study_dir}}/NAME."
             )
         return words
 

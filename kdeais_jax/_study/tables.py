@@ -53,7 +53,8 @@ def read_results(path: Path, names: Sequence[str]) -> list[Row]:
     if layout is None:
         first = re.split(r"[,;\t|]", decode(data[:2000]).strip().partition("\n")[0][:200])
         raise ValueError(
-            f"{path} needs a header with the columns id and output, or the inputs' names and output. Its first line has {first}."
+            f"{path} needs a header with the columns id and output, or the inputs' names and output. Its "
+            f"first line has {first}."
         )
     delimiter, start, columns = layout
     lines = decode(data, page).split("\n", MAX_ROWS + start + 1)
@@ -111,7 +112,8 @@ def _rows(body: list[tuple[int, list[str]]], width: int, columns: dict[str, int]
     for line, cells in body:
         if any(cells[width:]):
             raise ValueError(
-                f"line {line} has more cells than the header. If commas are decimal marks, separate cells with semicolons."
+                f"line {line} has more cells than the header. If commas are decimal marks, separate cells "
+                "with semicolons."
             )
     table = [
         (line, {name: _bare(cells[i]) if i < len(cells) else "" for name, i in columns.items()}) for line, cells in body
@@ -123,7 +125,8 @@ def _rows(body: list[tuple[int, list[str]]], width: int, columns: dict[str, int]
         value = math.nan if name in outputs and _FAILED.fullmatch(cell) else parse_number(plain or "")
         if plain is None:
             raise ValueError(
-                f"line {line}: {cell!r} under {name} is ambiguous. Use one decimal mark throughout, and no thousands separators."
+                f"line {line}: {cell!r} under {name} is ambiguous. Use one decimal mark throughout, and no "
+                "thousands separators."
             )
         if value is None or (name not in outputs and not math.isfinite(value)):
             hint = ' Write "failed" for an evaluation that gave no answer.' if name in outputs else ""

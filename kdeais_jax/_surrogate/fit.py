@@ -28,7 +28,7 @@ class _Search(NamedTuple):
     gradient: Array
     step: Array
     memory: Any
-    count: Array
+    trials: Array
 
 
 def fit(previous: Hyper, training: Training, seed: Array, warm_steps: Any, fresh_steps: Any) -> Posterior:
@@ -43,13 +43,15 @@ def fit(previous: Hyper, training: Training, seed: Array, warm_steps: Any, fresh
 
     def advance(search: _Search, limit: Array) -> _Search:
         position = search.position + search.step
-        solution, gradient = solution_and_gradient(Hyper(position * std, dimension), training, search.count + 1 < limit)
+        solution, gradient = solution_and_gradient(
+            Hyper(position * std, dimension), training, search.trials + 1 < limit
+        )
         gradient *= std
         direction, memory = directions.update(gradient, search.memory, position)
         direction = jnp.where(jnp.sum(direction * gradient) > 0, direction, gradient)
         step = -direction / jnp.maximum(1, jnp.max(jnp.abs(direction)) / _LONGEST_STEP)
-        accepted = _Search(position, solution, gradient, step, memory, search.count + 1)
-        rejected = search._replace(step=search.step / 4, count=search.count + 1)
+        accepted = _Search(position, solution, gradient, step, memory, search.trials + 1)
+        rejected = search._replace(step=search.step / 4, trials=search.trials + 1)
         return select((solution.loss < search.solution.loss) & jnp.isfinite(step).all(), accepted, rejected)
 
     noise = 2 * random.uniform(seed, (len(mean) + 1,)) - 1
@@ -62,8 +64,8 @@ def fit(previous: Hyper, training: Training, seed: Array, warm_steps: Any, fresh
         limit = jnp.where(index == 0, warm_steps, jnp.maximum(fresh_steps, 8 * jnp.isinf(best[1].loss)))
 
         def is_unfinished(search: _Search) -> Array:
-            promising = (search.count < 3) | (-jnp.sum(search.step * search.gradient) > _NEGLIGIBLE_GAIN)
-            return (search.count < limit) & promising
+            promising = (search.trials < 3) | (-jnp.sum(search.step * search.gradient) > _NEGLIGIBLE_GAIN)
+            return (search.trials < limit) & promising
 
         origin = jnp.where(index == 0, previous.values, fresh) / std
         start = _Search(origin, unsolved, zero, zero, directions.init(origin), jnp.int32(0))

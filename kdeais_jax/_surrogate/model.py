@@ -152,7 +152,9 @@ class Solution(NamedTuple):
 
 def solve(hyper: Hyper, training: Training, covariance: Array, values: Array) -> Solution:
     used = training.used.astype(values.dtype)
-    process = tinygp.GaussianProcess(hyper.kernel, training.points(hyper), diag=0.0, covariance_value=covariance)
+    process: Any = tinygp.GaussianProcess(
+        hyper.kernel, training.points(hyper), diag=hyper.nugget, covariance_value=covariance
+    )
     factor = process.solver.scale_tril
     inverse = solve_triangular(factor, jnp.diag(used), lower=True)
     white, ones = dot(inverse, values), dot(inverse, used)

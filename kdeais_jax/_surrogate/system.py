@@ -1,6 +1,6 @@
 """The surrogate of a whole system: a GP for each component, joined by cut sets."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ class Surrogate(NamedTuple):
     inflation: Array  # (components,) on the deviations, from out-of-sample errors
     rounding: Array  # (components,) half the output's last digit, warped, if outputs tie on the threshold
     crashes: CrashModel | None
-    crash_reading: Array  # +1 counts a crash as a failure, -1 as safe, 0 looks past it
+    crash_reading: Any  # +1 counts a crash as a failure, -1 as safe, 0 looks past it
 
     @property
     def _chunk(self) -> int:
@@ -36,7 +36,7 @@ class Surrogate(NamedTuple):
         return max(256, 2**15 // self.posteriors.weights.shape[-1])
 
     def reading(self, crash_reading: int) -> "Surrogate":
-        return self._replace(crash_reading=np.int32(crash_reading))  # type: ignore[arg-type]
+        return self._replace(crash_reading=np.int32(crash_reading))
 
     def component_means(self, u: Array) -> Array:
         """(components, m), with the crash model's latent function last if there is one."""

@@ -84,6 +84,8 @@ def _answer(
         return interval_about(jnp.clip(integral.value + correction, 0, 1), half_width)
 
     lower, upper = jnp.minimum(bounds(*ends[-1])[0], probability), jnp.maximum(bounds(*ends[0])[1], probability)
+    # The search stopped looking at the tolerance, and whatever it missed can only add probability.
+    upper = jnp.maximum(upper, jnp.minimum(probability * (1 + 0.999 * tolerance * finished), 1))
     # With no failure both seen and integrated, the surrogate is all extrapolation. The bound is
     # then no tighter than as many random draws would give.
     saw_failure = data.failed(surrogate).any()

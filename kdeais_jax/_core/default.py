@@ -31,7 +31,7 @@ _CAUTION = 2.0
 # The first batch is this much wider than p, since failure lies in the tails.
 _FIRST_SPREAD = 2.0
 # The surrogate's share of the tolerance; the rest is left for integrating it.
-_SURROGATE_SHARE = 0.9
+_SURROGATE_SHARE = 0.94
 # Where crashes leave a gap between two readings, each is refined to this share of the gap.
 _GAP_SHARE = 0.1
 # The run stops after this many narrow intervals in a row, so that a batch has tested the first,
@@ -80,15 +80,15 @@ def first_batch(seed: Array, size: int, dimension: int) -> Array:
 
 
 def propose(config: Config, state: State, seed: Array) -> Array:
-    return _assemble(state.memory.plan, state.surrogate.chart, state.data, seed)
+    return _assemble(state.memory.plan, state.memory.particles, state.surrogate, state.data, seed)
 
 
 @compiled()
-def _assemble(plan: Plan, chart: Any, data: Data, seed: Array) -> Array:
-    """Exploration takes its share of the batch, and all that it needs once the interval is narrow."""
+def _assemble(plan: Plan, particles: Array, surrogate: Surrogate, data: Data, seed: Array) -> Array:
+    """Exploration takes its share of the batch, and half or more once the interval is narrow."""
     size = len(plan.informative)
-    exploring = jnp.maximum(plan.num_exploring, plan.num_probes * (plan.streak > 0))
-    remote = selection.most_remote(chart, data.u, data.evaluated, plan.beta, seed, size)
+    exploring = jnp.maximum(plan.num_exploring, jnp.maximum(plan.num_probes, size // 2) * (plan.streak > 0))
+    remote = selection.near_misses(surrogate, data.u, data.evaluated, particles, plan.beta, seed, size)
     slot = jnp.arange(size)
     elsewhere = jnp.where((slot < plan.num_probes)[:, None], plan.probes, remote[slot - plan.num_probes])
     settling = (slot >= exploring) & plan.is_informative[slot - exploring]

@@ -18,7 +18,7 @@ from .._surrogate.system import Surrogate
 BAND_SIZE = 192
 # Where the GP is right, the bound is about 1.6 true deviations, so 1.2 would do for 95%. The
 # rest is for where it is not: at kinks its errors share a sign.
-_BOUNDS_PER_HALF_WIDTH = 1.7
+_BOUNDS_PER_HALF_WIDTH = 1.5
 
 
 class Assessment(NamedTuple):

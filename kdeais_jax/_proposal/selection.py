@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from .. import _random as random
-from .._inputs.joint import Chart, correlate
+from .._inputs.joint import correlate
 from .._surrogate.kernel import dot, squared_distances
 from .._surrogate.system import Surrogate
 
@@ -38,22 +38,33 @@ def most_informative(u: Array, correlation: Array, size: int) -> tuple[Array, Ar
     return jax.lax.scan(pick, (correlation, jnp.ones(len(u), bool)), length=size)[1]
 
 
-def most_remote(chart: Chart, visited: Array, used: Array, index: Array, seed: Array, size: int) -> Array:
-    """Points farthest from all those visited, where an island of failure would still matter.
+def near_misses(
+    surrogate: Surrogate, visited: Array, used: Array, failures: Array, index: Array, seed: Array, size: int
+) -> Array:
+    """Points that look safe by little for their distance from all those visited.
 
-    ``index`` is the reliability index. The choice ignores the GP's variance, which knows nothing
-    of a feature that it has never seen.
+    An island or a second mode would need the least surprise there. Distance is in the inputs' own
+    coordinates, since the GP's variance knows nothing of an input that has not mattered yet.
+
+    Args:
+        failures: Points that plausibly fail. Half the candidates lie to the side of these.
+        index: The reliability index.
     """
-    dimension = visited.shape[1]
-    normal = random.normal(seed, (max(_NUM_CANDIDATES, 4 * size), dimension + 2))
+    count, dimension = max(2 * _NUM_CANDIDATES, 4 * size), visited.shape[1]
+    normal = random.normal(seed, (count, dimension + 2))
+    aside = np.arange(count)[:, None] % 2
+    lean = failures[np.arange(count) % len(failures)]
     # Dropping two coordinates of a point on a sphere leaves it uniform in the ball.
+    normal = jnp.where(aside, jnp.pad(lean + index * normal[:, 2:] / dimension**0.5, ((0, 0), (0, 2))), normal)
     radius = jnp.sqrt((index + _BEYOND) ** 2 + dimension - 1)
     u = radius * normal[:, :dimension] / jnp.linalg.norm(normal, axis=1, keepdims=True)
-    candidates, seen = jnp.split(chart.coordinates(jnp.concatenate([u, visited]), 1.0), [len(u)])
+    candidates, seen = jnp.split(surrogate.chart.coordinates(jnp.concatenate([u, visited]), 1.0), [count])
     gaps = jnp.where(used, squared_distances(candidates, seen), 1e12).min(axis=1)
+    margin = surrogate.mean(u)
+    appeal = jnp.where(margin > 0, 1, 0.1) / (jnp.abs(margin) / (jnp.abs(margin).mean() + 1e-30) + 0.3) ** 2
 
     def pick(gaps: Array, _: None) -> tuple[Array, Array]:
-        best = jnp.argmax(gaps)
+        best = jnp.argmax(gaps * appeal)
         return jnp.minimum(gaps, jnp.sum((candidates - candidates[best]) ** 2, axis=1)), u[best]
 
     return jax.lax.scan(pick, gaps, length=size)[1]

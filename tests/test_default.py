@@ -192,6 +192,11 @@ def test_random_crashes_do_not_widen_the_interval():
     assert_right(result, tail(3))
 
 
+def test_one_malformed_output_is_a_failed_evaluation():
+    limit_state = Counted(lambda x: "diverged" if len(limit_state.points) == 5 else plane(x))
+    assert np.isnan(ka.estimate(problem(limit_state), budget=14).outputs).sum() == 1
+
+
 def test_a_first_batch_that_fails_shows_the_solvers_error():
     limit_state = Counted(lambda x: 1 // 0)
     with pytest.raises(ka.SolverError, match="(?s)All 10 evaluations.*ZeroDivisionError"):

@@ -151,9 +151,8 @@ def _plan(
 ) -> tuple[Plan, Array, Array, dict[str, Array]]:
     """``found`` runs from the reading with most failure to that with least; often there is one."""
     high, low, size = found[0], found[-1], len(plan.informative)
-    allowed = jnp.maximum(
-        _SURROGATE_SHARE * tolerance * low.probability, _GAP_SHARE * (high.probability - low.probability)
-    )
+    gap = high.probability - low.probability
+    allowed = jnp.maximum(_SURROGATE_SHARE * tolerance * low.probability - gap, _GAP_SHARE * gap)
     failed = data.failed(surrogate)
     narrow = (
         (jnp.maximum(high.error, low.error) <= allowed)

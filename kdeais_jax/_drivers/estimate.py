@@ -103,7 +103,12 @@ def drive(session: Session, evaluator: Evaluator, executor: Any, progress: bool 
     with _Progress(session, sys.stderr.isatty() if progress is None else progress) as bar:
 
         def record(id: int, outcome: dict[str, Any]) -> None:
-            book.tell(id, **outcome)
+            try:
+                book.tell(id, **outcome)
+            except (TypeError, ValueError) as error:
+                if book.num_components is None:
+                    raise  # No output has had the right form, so the problem is stated wrongly.
+                book.tell(id, **outcome | {"output": None, "error": str(error)})
             bar.refresh()
 
         while points := session.ask():

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import itertools
 import os
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -23,6 +24,7 @@ from .traced import expects_crashes, met_crashes, whole_run
 # matrices each.
 _GROUP_BYTES = 2**30
 _MAX_GROUP = 256
+_MAX_SEEDS = 10**6
 
 
 class Replication(Result):
@@ -85,10 +87,10 @@ def replicate(
         precision: ``"float64"`` or ``"float32"``, for the length of this call.
     """
     problem, config = require_problem(problem), overridden(config)
-    seeds = seeds if isinstance(seeds, Iterable) else range(check.whole("seeds", seeds, 1, 10**7))
-    words = np.array([seed_words(seed) for seed in seeds])
-    if not len(words):
-        raise ValueError("seeds is empty.")
+    seeds = seeds if isinstance(seeds, Iterable) else range(check.whole("seeds", seeds, 1, _MAX_SEEDS))
+    chosen = list(itertools.islice(seeds, _MAX_SEEDS + 1))
+    check.whole("The number of seeds", len(chosen), 1, _MAX_SEEDS, "the results would not fit in memory")
+    words = np.array([seed_words(seed) for seed in chosen])
     if group_size is None:
         fitting = _GROUP_BYTES // (96 * max(config.sizes(dimension_of(problem))[1], 200) ** 2)
         group_size = 1 if jax.default_backend() == "cpu" else int(np.clip(fitting, 1, _MAX_GROUP))

@@ -60,7 +60,6 @@ class Distribution(Node):
 
 _REAL_MOMENTS: dict[str, Any] = {"mean": check.number, "std": check.positive}
 _POSITIVE_MOMENTS = {"mean": check.positive, "std": check.positive}
-_SHAPE_SCALE = {"shape": check.positive, "scale": check.positive}
 _BOUNDS: dict[str, Any] = {"lower": check.number, "upper": check.number}
 
 
@@ -164,16 +163,18 @@ class Gumbel(Distribution):
         return -special.score_of_hazard(jnp.exp((location - x) / scale))
 
 
-class Weibull(Distribution):
-    """``Weibull(shape=, scale=)`` or ``Weibull(mean=, std=)``."""
-
+class _ShapeAndScale(Distribution):
     mean: Any
     std: Any
     shape: Any
     scale: Any
 
     def __init__(self, **parameters: ArrayLike) -> None:
-        self._accept(parameters, _SHAPE_SCALE, _POSITIVE_MOMENTS)
+        self._accept(parameters, {"shape": check.positive, "scale": check.positive}, _POSITIVE_MOMENTS)
+
+
+class Weibull(_ShapeAndScale):
+    """``Weibull(shape=, scale=)`` or ``Weibull(mean=, std=)``."""
 
     def _shape_scale(self) -> tuple[Array, Array]:
         if "shape" in vars(self):
@@ -219,16 +220,8 @@ def _log_tiny() -> float:
     return math.log(jnp.finfo(jnp.result_type(float)).tiny) + 1
 
 
-class Gamma(Distribution):
+class Gamma(_ShapeAndScale):
     """``Gamma(shape=, scale=)`` or ``Gamma(mean=, std=)``."""
-
-    mean: Any
-    std: Any
-    shape: Any
-    scale: Any
-
-    def __init__(self, **parameters: ArrayLike) -> None:
-        self._accept(parameters, _SHAPE_SCALE, _POSITIVE_MOMENTS)
 
     def _shape_scale(self) -> tuple[Array, Array]:
         if "shape" in vars(self):

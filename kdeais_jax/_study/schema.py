@@ -143,12 +143,16 @@ def validated(raw: Any, source: object) -> StudyFile:
 
 def read_study(path: Path) -> StudyFile:
     data = read_bytes(path, MAX_STUDY_BYTES)
-    raw = _parse(path, decode(data))
+    if unicode_encoding(data) is not None:
+        return validated(_parse(path, decode(data)), path)
     # Comments may be in any code page. Names may too, if they mean the same in the common ones.
-    if unicode_encoding(data) is None and any(_parse(path, decode(data, page)) != raw for page in CODE_PAGES[1:3]):
-        raise ValueError(
-            f"{path} is not UTF-8, and its names read differently in different code pages. Save it as UTF-8."
-        )
+    advice = f"{path} is not UTF-8, and its text reads differently in different code pages. Save it as UTF-8."
+    try:
+        raw, *others = (_parse(path, decode(data, page)) for page in CODE_PAGES[:3])
+    except ValueError as error:
+        raise ValueError(f"{error}\n{advice}") from None
+    if any(other != raw for other in others):
+        raise ValueError(advice)
     return validated(raw, path)
 
 

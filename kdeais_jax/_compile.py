@@ -66,7 +66,7 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
             if _executables.folder is None:
                 return outermost()(*args, **kwargs)
             dynamic = signature.bind(*args, **kwargs).arguments
-            return _executables.call(outermost(), {name: dynamic.pop(name) for name in static}, dynamic)
+            return _executables.call(function, outermost, {name: dynamic.pop(name) for name in static}, dynamic)
 
         return call
 

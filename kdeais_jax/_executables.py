@@ -40,17 +40,22 @@ def _environment() -> str:
     return digest.hexdigest()[:24]
 
 
-def call(jitted: Any, static: dict[str, Any], dynamic: dict[str, Any]) -> Any:
-    """``jitted(**static, **dynamic)``, from the store where that is safe."""
+def call(
+    function: Callable[..., Any], jitted: Callable[[], Any], static: dict[str, Any], dynamic: dict[str, Any]
+) -> Any:
+    """``jitted()(**static, **dynamic)``, from the store where that is safe."""
     leaves, tree = jax.tree.flatten(dynamic)
-    key = (jitted, tuple(static.items()), tree, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    shapes = tuple(map(jax.typeof, leaves))
+    key = (function, tuple(static.items()), tree, shapes, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     if key not in _loaded:
-        name = f"{jitted.__module__}.{jitted.__qualname__} {key[1:]!r}"
+        name = f"{function.__module__}.{function.__qualname__} {key[1:]!r}"
         # A user's function, a lambda or a closure is not pinned down by its name.
-        is_ours = name.startswith(__package__) and "<" not in name
-        _loaded[key] = _load_or_compile(name, lambda: jitted.lower(**static, **dynamic).compile()) if is_ours else None
+        is_ours = name.startswith(f"{__package__}.") and "<" not in name
+        _loaded[key] = (
+            _load_or_compile(name, lambda: jitted().lower(**static, **dynamic).compile()) if is_ours else None
+        )
     executable = _loaded[key]
-    return jitted(**static, **dynamic) if executable is None else executable(**dynamic)
+    return jitted()(**static, **dynamic) if executable is None else executable(**dynamic)
 
 
 @functools.cache

@@ -75,7 +75,9 @@ def _landscape(joint: Joint, fitted: Fitted, key: jax.Array) -> Landscape:
     return survey(restored(fitted.surrogate, chart_of(joint), fitted.data), fitted.mixture, random.seed_of(key))
 
 
-_objective = compiled()(Landscape.objective)
+@compiled()
+def _objective(landscape: Landscape, settings: Settings) -> jax.Array:
+    return landscape.objective(settings)
 
 
 @compiled("num_steps")

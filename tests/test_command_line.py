@@ -71,6 +71,13 @@ def test_demo(kdeais, tmp_path):
     assert "folder" in kdeais("demo", "--plot", tmp_path / "missing" / "run.png", code=2)
 
 
+def test_demo_of_the_papers_method_gives_the_same_from_the_cache():
+    words = ["demo", "rp22", "--method", "paper", "--budget", 60, "--json"]
+    cold, warm = (json.loads(launch(*words).communicate()[0]) for _ in range(2))
+    assert cold == warm
+    assert cold["probability"] == pytest.approx(4.2073e-3, rel=0.03)
+
+
 def test_a_misspelt_flag(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["demo", "--sede", "3"])

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -75,6 +76,14 @@ def _parser() -> argparse.ArgumentParser:
     command("status", "say where a study stands, even while it runs", "folder", "json")
     command("report", "write a study's report.html, even while it runs", "folder")
     return parser
+
+
+def script() -> int:
+    """`main` for a process of its own, which need not look for garbage among JAX's many objects."""
+    gc.set_threshold(100_000)
+    code = main()
+    gc.freeze()
+    return code
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -99,7 +99,9 @@ def propose(config: Config, state: State, seed: Array) -> Array:
     return _draw(state.memory.proposal, seed, config.batch_size)
 
 
-_draw = compiled("size")(Kde.sample)
+@compiled("size")
+def _draw(proposal: Kde, seed: Array, size: int) -> Array:
+    return proposal.sample(seed, size)
 
 
 def update(

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.scipy.special import log_ndtr, logit, logsumexp
 
@@ -68,6 +67,8 @@ def survey(surrogate: Surrogate, mixture: Mixture, seed: Array, pool: tuple[Arra
 
 def descend(landscape: Landscape, start: Settings, num_steps: int) -> Settings:
     """Adam, in coordinates that keep each setting in its range."""
+    import optax  # Late: a run from stored code never needs it.
+
     floor = _LEAST_EXPLORATION
 
     def bounded(free: Array) -> Settings:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from .. import _random as random
@@ -37,6 +36,8 @@ def fit(previous: Hyper, training: Training, seed: Array, warm_steps: Any, fresh
     The line search is plain backtracking, so that the likelihood is compiled in one place only.
     The fresh start is noisy, so it factorises even if ``previous`` no longer does.
     """
+    import optax  # Late: a run from stored code never needs it.
+
     dimension, size = previous.dimension, len(training.used)
     mean, std = prior(dimension, previous.flexible)
     directions = optax.scale_by_lbfgs(memory_size=_MEMORY)

@@ -1,8 +1,10 @@
 """A stationary kernel whose smoothness is learnt, and the distances it is built on."""
 
+import functools
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
-import tinygp
 from jax import Array
 
 # Up to this many axes, summing squared differences is both faster and more exact than a product.
@@ -36,7 +38,7 @@ def _pairwise_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     return pairwise_squared_distances(points), half + half.T
 
 
-class MixedKernel(tinygp.kernels.Kernel):
+class MixedKernel(NamedTuple):
     """A convex sum of the squared-exponential and the Matérn 5/2, 3/2 and 1/2 kernels.
 
     They suit analytic functions, ordinary ones, kinks and jumps. Their ``weights`` replace a
@@ -47,9 +49,6 @@ class MixedKernel(tinygp.kernels.Kernel):
     weights: Array | None
     rate: Array
 
-    def evaluate(self, X1: Array, X2: Array) -> Array:
-        return self.profile(jnp.sum(jnp.square(X1 - X2)))
-
     def profile(self, squared_distance: Array) -> Array:
         # The floor keeps the square root's derivative finite on the diagonal.
         r = self.rate * jnp.sqrt(jnp.maximum(squared_distance, 1e-30))
@@ -58,3 +57,23 @@ class MixedKernel(tinygp.kernels.Kernel):
         analytic, ordinary, kinked, jumping = self.weights
         polynomial = (ordinary + kinked + jumping) + r * ((ordinary + kinked) + r * (ordinary / 3))
         return analytic * jnp.exp(-squared_distance / 2) + polynomial * jnp.exp(-r)
+
+
+@functools.cache
+def _tinygp_kernel() -> Any:
+    import tinygp  # Late: a run from stored code never needs it, and it takes a tenth of that run.
+
+    class Kernel(tinygp.kernels.Kernel):
+        mixed: MixedKernel
+
+        def evaluate(self, X1: Array, X2: Array) -> Array:
+            return self.mixed.profile(jnp.sum(jnp.square(X1 - X2)))
+
+    return Kernel
+
+
+def gaussian_process(kernel: MixedKernel, points: Array, nugget: Array, covariance: Array) -> Any:
+    """tinygp's GP on these points, factorising a ``covariance`` that is already built and masked."""
+    import tinygp
+
+    return tinygp.GaussianProcess(_tinygp_kernel()(kernel), points, diag=nugget, covariance_value=covariance)

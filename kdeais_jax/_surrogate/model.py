@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import tinygp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from .._inputs.joint import Chart
 from .._pytree import Node
-from .kernel import MixedKernel, dot, pairwise_squared_distances
+from .kernel import MixedKernel, dot, gaussian_process, pairwise_squared_distances
 
 # The mean and standard deviation of each hyperparameter's normal prior, after the length scales.
 _PRIOR = {
@@ -152,10 +151,7 @@ class Solution(NamedTuple):
 
 def solve(hyper: Hyper, training: Training, covariance: Array, values: Array) -> Solution:
     used = training.used.astype(values.dtype)
-    process: Any = tinygp.GaussianProcess(
-        hyper.kernel, training.points(hyper), diag=hyper.nugget, covariance_value=covariance
-    )
-    factor = process.solver.scale_tril
+    factor = gaussian_process(hyper.kernel, training.points(hyper), hyper.nugget, covariance).solver.scale_tril
     inverse = solve_triangular(factor, jnp.diag(used), lower=True)
     white, ones = dot(inverse, values), dot(inverse, used)
     # The default's prior mean is the threshold, so far from the data either sign is as likely.

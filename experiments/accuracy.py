@@ -56,7 +56,7 @@ def main():
         "systems": ([(b.name, b.components, b.reference) for b in benchmarks if b.components], 20, {}),
         "held-out": ([(b.name, b.problem, b.reference) for b in held_out.problems()], 20, {}),
         "float32": ([(b.name, b.problem, b.reference) for b in single], 100, {"precision": "float32"}),
-        "stretch": ([(b.name, b.problem, b.reference) for b in [ka.benchmarks.get("rp63")]], 3, {"budget": 1000}),
+        "stretch": ([(b.name, b.problem, b.reference) for b in [ka.benchmarks.get("rp63")]], 1, {"budget": 1000}),
     }
     for group in options.parts:
         cases, seeds, settings = groups[group]

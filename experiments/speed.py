@@ -143,7 +143,7 @@ def scaling_run(budget, dimension):
             duration * event.endswith(("backend_compile_duration", "mlir_module_duration"))
         )
     )
-    total = seconds(lambda: ka.estimate(problem, budget=budget, batch_size=40, tolerance=0))
+    total = seconds(lambda: ka.estimate(problem, budget=budget, batch_size=100, tolerance=0))
     return {"seconds": total - sum(compiling), "compiling": sum(compiling)}
 
 

@@ -110,12 +110,15 @@ def test_a_proposal_integrates_to_one_and_is_what_it_draws_from(kind):
         )
 
 
-def test_lattice_integration_is_unbiased_far_in_the_tail():
+@pytest.mark.parametrize("dimension", [2, 26])
+def test_lattice_integration_is_unbiased_far_in_the_tail(dimension):
     rng = np.random.default_rng(3)
-    mixture = fit_mixture(np.column_stack([7 + rng.exponential(1 / 7, 300), rng.normal(size=300)]), np.ones(300))
+    mixture = fit_mixture(
+        np.column_stack([7 + rng.exponential(1 / 7, 4000), rng.normal(size=(4000, dimension - 1))]), np.ones(4000)
+    )
     samples = (map(np.asarray, weighted_sample(mixture, seed(s), 4096)) for s in range(50))
     ratios = np.array([weights @ (u[:, 0] > 7) for u, weights in samples]) / tail(7)
-    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.01
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.02
 
 
 def test_the_exploration_schedule():

@@ -18,6 +18,8 @@ from .sampling import lattice, log_normal_density
 _TWIN_SHARE = 0.15
 _WIDE_SHARE = 0.1
 _CLUSTER_STEPS = 3
+# Past this many inputs, rotating each point for every cluster beats fetching a matrix for each point.
+_GATHERED_AXES = 24
 # Variances grow by this over d, which fills the gaps between clusters at a cost that d leaves alone.
 _WIDENING = 0.8
 # Rebalancing keeps this much of the old shares, so that no component loses its defence.
@@ -61,7 +63,10 @@ class Mixture(NamedTuple):
         cluster = component % count
         normal = random.normal_quantile(uniform[:, 1:])
         scaled = normal * jnp.where(component[:, None] < count, self.stds[cluster], 1)
-        local = self.means[cluster] + jnp.sum(self.axes[cluster] * scaled[:, None, :], axis=2)
+        if dimension <= _GATHERED_AXES:
+            local = self.means[cluster] + jnp.sum(self.axes[cluster] * scaled[:, None, :], axis=2)
+        else:
+            local = self.means[cluster] + dot(scaled, self.axes.transpose(0, 2, 1))[cluster, jnp.arange(len(cluster))]
         return jnp.where(component[:, None] == 2 * count, self.wide_std * normal, local)
 
     def sample(self, seed: Array, size: int) -> Array:

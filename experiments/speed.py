@@ -68,35 +68,35 @@ def pilot(quick):
     )
 
 
-def replication_run(many):
-    benchmark, config = ka.benchmarks.get("four_branch_normal"), ka.Config()
+def replicated(count):
+    return seconds(lambda: ka.replicate(ka.benchmarks.get("four_branch_normal").problem, ka.Config(), count))
 
-    def together(count):
-        return seconds(lambda: ka.replicate(benchmark.problem, config, count))
 
-    def in_turn(count):
-        with jax.enable_x64():
-            return seconds(lambda: [ka.run(benchmark.problem, config, jax.random.key(seed)) for seed in range(count)])
-
-    together(1), in_turn(1)
-    return {
-        "loop": in_turn(many // 4),
-        "quarter": together(many // 4),
-        "tenth": together(-(-many // 10)),
-        "many": together(many),
-    }
+def replication_run(many, tenth):
+    replicated(1)
+    return {"tenth": replicated(tenth), "many": replicated(many)}
 
 
 def replication(quick):
-    many = 8 if quick else 256
-    found, tenth = alone(replication_run, many), -(-many // 10)
+    many, tenth = (10, 1) if quick else (260, 26)
+    found = alone(replication_run, many, tenth)
     return (
-        f"On four_branch_normal, {many} seeds take {found['many']:.0f} s in one call, with a peak of "
-        f"{found['megabytes']:,.0f} MB, "
-        f"compilation included.\nThat is {found['many'] / found['tenth']:.1f} times the time of {tenth} "
-        f"seeds. Over {many // 4} seeds, "
-        f"`replicate` costs {found['quarter'] / found['loop']:.2f} of what compiled `run` calls cost one after another."
+        f"On four_branch_normal, {many} seeds take {found['many']:.0f} s in one call, "
+        f"{found['many'] / found['tenth']:.1f} times as long as {tenth} seeds.\n"
+        f"The process peaks at {found['megabytes']:,.0f} MB, compilation included."
     )
+
+
+def batching(quick):
+    count, problem = 4 if quick else 64, ka.benchmarks.get("four_branch_normal").problem
+
+    def in_turn(count):
+        with jax.enable_x64():
+            return seconds(lambda: [ka.run(problem, ka.Config(), jax.random.key(seed)) for seed in range(count)])
+
+    replicated(1), in_turn(1)
+    ratio = replicated(count) / in_turn(count)
+    return f"Over {count} seeds, `replicate` costs {ratio:.2f} of what compiled `run` calls cost one after another."
 
 
 def prediction(quick):
@@ -159,7 +159,7 @@ def scaling(quick):
 
 
 def main():
-    parts = {part.__name__: part for part in (pilot, replication, prediction, contention, scaling)}
+    parts = {part.__name__: part for part in (pilot, replication, batching, prediction, contention, scaling)}
     options = arguments(__doc__, list(parts))
     for name in options.parts:
         text = saved(f"{'quick/' * options.quick}speed/{name}", lambda name=name: parts[name](options.quick))

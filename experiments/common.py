@@ -13,10 +13,12 @@ ROOT = Path(__file__).resolve().parent.parent
 CACHE = ROOT / "experiments" / "cache"
 
 
-def arguments(description, parts):
+def arguments(description, parts, **flags):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a small version, which leaves the docs alone")
     parser.add_argument("--only", nargs="+", choices=parts, metavar="PART", help=f"any of: {', '.join(parts)}")
+    for name, meaning in flags.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", action="store_true", help=meaning)
     parsed = parser.parse_args()
     parsed.parts = parsed.only or list(parts)
     enable_cache()

@@ -1,7 +1,7 @@
 """The paper's six experiments, its figures and its claims: docs/paper.md."""
 
 import numpy as np
-from common import arguments, figures, jitted, publish, save_figure, saved, table
+from common import CACHE, arguments, figures, jitted, publish, save_figure, saved, table
 from paper_figures import convergence_figure, final_figure, snapshots_figure
 
 import kdeais_jax as ka
@@ -29,7 +29,7 @@ def paper_config(name, iterations=None):
     )
 
 
-def measure(name, quick):
+def measure(name, quick, saved_only):
     problem = jitted(ka.benchmarks.get(name).problem)
     initial, iterations = SETTINGS[name][0], 2 if quick else SETTINGS[name][1]
     budget = initial + 5 * iterations
@@ -51,9 +51,10 @@ def measure(name, quick):
     found = {}
     for method in ["paper"] if name == "herbie_2.1" else methods:
         folder = f"{'quick/' * quick}paper/{name}/{method.replace('/', '-')}"
-        found[method] = [
-            saved(f"{folder}/{seed}", lambda m=method, s=seed: run(m, s)) for seed in range(2 if quick else 10)
-        ]
+        seeds = range(2 if quick else 10)
+        if saved_only and not (CACHE / folder / f"{seeds[-1]}.json").exists():
+            continue
+        found[method] = [saved(f"{folder}/{seed}", lambda m=method, s=seed: run(m, s)) for seed in seeds]
         print(name, method, flush=True)
     return found
 
@@ -157,9 +158,11 @@ def errors_table(all_runs, all_curves):
 
 
 def main():
-    options = arguments(__doc__, [*SETTINGS, "pictures"])
+    options = arguments(
+        __doc__, [*SETTINGS, "pictures"], saved_only="run nothing new, and report the methods that have all their seeds"
+    )
     quick = options.quick
-    all_runs = {name: measure(name, quick) for name in options.parts if name in SETTINGS}
+    all_runs = {name: measure(name, quick, options.saved_only) for name in options.parts if name in SETTINGS}
     partial = quick or len(all_runs) < len(SETTINGS)
     if all_runs:
         all_curves = {name: curves(runs, ka.benchmarks.get(name).reference) for name, runs in all_runs.items()}
@@ -172,7 +175,7 @@ def main():
                 "paper_convergence",
                 partial,
             )
-    if "pictures" in options.parts:
+    if "pictures" in options.parts and not options.saved_only:
         stages = (0, 1, 2) if quick else (0, 4, 8, 20, 100)
         results = {
             name: [

@@ -10,7 +10,8 @@ COLOURS = {"MF-MIS": "#1f5fa8", "MIS": "#e08a00", "GPAIS": "#8a4fb0", "default":
 
 def convergence_figure(all_curves, splits):
     figure = Figure(figsize=(12, 7), layout="constrained")
-    for axes, (name, curves) in zip(figure.subplots(2, 3).flat, all_curves.items(), strict=False):
+    for place, (name, curves) in enumerate(all_curves.items(), 1):
+        axes = figure.add_subplot(2, 3, place)
         budget = curves["MF-MIS"][0][-1]
         for method, colour in COLOURS.items():
             counts, ratios = curves[method]

@@ -104,7 +104,8 @@ def test_tuning_lowers_the_true_variance(result):
 
     tuned = ka.tune(result)
     assert variance(tuned) < variance(ka.tune(result, num_steps=0))
-    assert tuned.relative_variance == pytest.approx(variance(tuned), rel=0.3)
+    # The weights are heavy-tailed, so 1,024 points give their variance only roughly.
+    assert 0.5 < tuned.relative_variance / variance(tuned) < 2
 
 
 @pytest.mark.parametrize(

@@ -57,6 +57,6 @@ def latin_hypercube(seed: Array, size: int, dimension: int) -> Array:
 
     def clumping(design: Array) -> Array:
         direction = design / jnp.maximum(jnp.linalg.norm(design, axis=1, keepdims=True), 1e-3)
-        return jnp.sum((1.05 - direction @ direction.T) ** -1)
+        return jnp.sum((1.05 - jnp.matmul(direction, direction.T, precision="highest")) ** -1)
 
     return designs[jnp.argmin(jax.vmap(clumping)(designs))]

@@ -73,6 +73,18 @@ def each(function: Callable[[Any], T], tree: Any) -> T:
     return jax.lax.map(function, tree)
 
 
+def one_at_a_time(function: Callable[..., T], *arrays: Any) -> T:
+    """``function(*arrays)``, which ``vmap`` turns into a loop on a CPU. It is for calls of LAPACK.
+
+    jaxlib splits a batched call over its thread pool, and waits for the parts on one of that
+    pool's own threads. As many such calls at once as there are cores wait for ever.
+    """
+    if jax.default_backend() != "cpu":
+        return function(*arrays)
+    # The lambda hides default arguments, which `sequential_vmap` would trace.
+    return jax.custom_batching.sequential_vmap(lambda *given: function(*given))(*arrays)
+
+
 def in_chunks(function: Callable[[jax.Array], T], rows: jax.Array, size: int) -> T:
     """Apply a row-wise function to ``size`` rows at a time, so its temporaries stay in cache."""
     count = len(rows)

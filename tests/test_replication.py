@@ -111,6 +111,15 @@ def test_run_exports_for_accelerators_with_no_host_callback(config):
     assert all("HIGHEST" in line for line in products)
 
 
+def test_vmapped_runs_make_no_batched_call_of_lapack():
+    """Two of those at once deadlock on two cores."""
+    sampler = ka.kde_ais(problem(failed_evaluations="safe"), ka.Config(budget=30))
+    text = jax.jit(jax.vmap(sampler.init)).lower(jax.random.split(jax.random.key(0), 3)).as_text()
+    operands = re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)xf", text)
+    assert len(operands) >= 3
+    assert all(shape.count("x") == 1 for shape in operands)
+
+
 def test_step_calls_nothing_on_the_host():
     sampler, key = ka.kde_ais(BENCHMARK.problem, ka.Config(budget=30)), jax.random.key(0)
     state = jax.eval_shape(sampler.init, key)

@@ -9,7 +9,7 @@ from jax import Array
 
 from .. import _random as random
 from .._compile import compiled
-from .._pytree import in_chunks
+from .._pytree import in_chunks, one_at_a_time
 from .._surrogate.kernel import dot, squared_distances
 from .sampling import lattice, log_normal_density
 
@@ -123,7 +123,7 @@ def fit_mixture(u: Array, weights: Array) -> Mixture:
     mass = members.sum(1) + 1e-20
     deviations = u - means[:, None]
     scatter = dot((deviations * members[:, :, None]).transpose(0, 2, 1), deviations)
-    variances, axes = jnp.linalg.eigh(scatter / mass[:, None, None])
+    variances, axes = jax.vmap(lambda matrix: one_at_a_time(jnp.linalg.eigh, matrix))(scatter / mass[:, None, None])
     # Particles repeat their ancestors, so about one in three counts. A cluster with few of
     # them takes the typical cluster's variance in every direction.
     effective = (mass**2 / (jnp.sum(members**2, axis=1) + 1e-30) / 3)[:, None]

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr
 
-from .kernel import dot, squared_distances
+from .._pytree import one_at_a_time
+from .kernel import dot, inverse_times, squared_distances
 
 # The evidence chooses among these: (weight of the linear kernel, weight of the curved one, its
 # length scale over sqrt(d), label noise). They run from a flat boundary to islands; the last
@@ -67,8 +67,8 @@ def _propagate(settings: Array, u: Array, labels: Array) -> tuple[CrashModel, Ar
     def sweep(_: int, carry: tuple) -> tuple:
         precision, shift = carry[0]
         root = jnp.sqrt(precision)
-        factor = jnp.linalg.cholesky(jnp.eye(len(u)) + root[:, None] * covariance * root)
-        inverse = solve_triangular(factor, jnp.diag(root), lower=True)
+        factor = one_at_a_time(jnp.linalg.cholesky, jnp.eye(len(u)) + root[:, None] * covariance * root)
+        inverse = inverse_times(factor, root)
         white = dot(inverse, shift / precision)
         weights = dot(white, inverse)
         # The cavity is the leave-one-out prediction of each site's pseudo-observation.

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from .._pytree import one_at_a_time
 
 # Up to this many axes, summing squared differences is both faster and more exact than a product.
 _UNROLLED_AXES = 12
@@ -72,8 +75,14 @@ def _tinygp_kernel() -> Any:
     return Kernel
 
 
-def gaussian_process(kernel: MixedKernel, points: Array, nugget: Array, covariance: Array) -> Any:
-    """tinygp's GP on these points, factorising a ``covariance`` that is already built and masked."""
+def factorise(kernel: MixedKernel, points: Array, nugget: Array, covariance: Array) -> Array:
+    """The Cholesky factor of tinygp's GP on these points, from a ``covariance`` that is already built and masked."""
     import tinygp
 
-    return tinygp.GaussianProcess(_tinygp_kernel()(kernel), points, diag=nugget, covariance_value=covariance)
+    process = tinygp.GaussianProcess(_tinygp_kernel()(kernel), points, diag=nugget, covariance_value=covariance)
+    return process.solver.scale_tril
+
+
+def inverse_times(factor: Array, diagonal: Array) -> Array:
+    """L^-1 D, for a lower-triangular L."""
+    return one_at_a_time(functools.partial(solve_triangular, lower=True), factor, jnp.diag(diagonal))

@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from .._inputs.joint import Chart
-from .._pytree import Node
-from .kernel import MixedKernel, dot, gaussian_process, pairwise_squared_distances
+from .._pytree import Node, one_at_a_time
+from .kernel import MixedKernel, dot, factorise, inverse_times, pairwise_squared_distances
 
 # The mean and standard deviation of each hyperparameter's normal prior, after the length scales.
 _PRIOR = {
@@ -151,8 +150,8 @@ class Solution(NamedTuple):
 
 def solve(hyper: Hyper, training: Training, covariance: Array, values: Array) -> Solution:
     used = training.used.astype(values.dtype)
-    factor = gaussian_process(hyper.kernel, training.points(hyper), hyper.nugget, covariance).solver.scale_tril
-    inverse = solve_triangular(factor, jnp.diag(used), lower=True)
+    factor = one_at_a_time(factorise, hyper.kernel, training.points(hyper), hyper.nugget, covariance)
+    inverse = inverse_times(factor, used)
     white, ones = dot(inverse, values), dot(inverse, used)
     # The default's prior mean is the threshold, so far from the data either sign is as likely.
     level = jnp.zeros(()) if hyper.flexible else dot(ones, white) / jnp.maximum(dot(ones, ones), 1e-30)

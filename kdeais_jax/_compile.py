@@ -1,13 +1,17 @@
 """How the pieces of an iteration are compiled, and the numerical settings of a host call."""
 
+import concurrent.futures
 import contextlib
+import contextvars
 import functools
 import inspect
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import find_top_trace
 
 from . import _checks as check
@@ -20,7 +24,17 @@ T = TypeVar("T")
 _QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
+    # It splits each sum into several kernels, for an accuracy that sums of our lengths do not need.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
+# Set during a rehearsal: it is given each piece, in place of running it.
+_prepare: contextvars.ContextVar[Callable[[_executables.Piece], None] | None] = contextvars.ContextVar(
+    "prepare", default=None
+)
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def is_tracing() -> bool:
@@ -63,14 +77,49 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
         def call(*args: Any, **kwargs: Any) -> Any:
             if is_tracing():
                 return nested(*args, **kwargs)
-            if _executables.folder is None:
+            prepare = _prepare.get()
+            if prepare is None and _executables.folder is None:
                 return outermost()(*args, **kwargs)
-            dynamic = signature.bind(*args, **kwargs).arguments
-            return _executables.call(function, outermost, {name: dynamic.pop(name) for name in static}, dynamic)
+            arguments = signature.bind(*args, **kwargs).arguments
+            fixed = {name: arguments[name] for name in static}
+            dynamic = [value for name, value in arguments.items() if name not in static]
+            piece = _executables.piece_for(function, fixed, dynamic, lambda: outermost().lower(*args, **kwargs))
+            if prepare is not None:
+                prepare(piece)
+                return jax.tree.map(lambda leaf: np.broadcast_to(leaf.dtype.type(), leaf.shape), piece.outputs)
+            if not piece.is_stored:
+                return outermost()(*args, **kwargs)
+            positional = [value for name, value in zip(arguments, args, strict=False) if name not in static]
+            return piece.executable()(*positional, **{name: kwargs[name] for name in kwargs if name not in static})
 
         return call
 
     return decorate
+
+
+def rehearse(function: Callable[[], Any]) -> None:
+    """Compile, on all cores at once, the pieces that ``function`` calls. None of them runs.
+
+    Each returns zeros, so ``function`` must not branch on their values or keep them.
+    """
+    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    pool, pending = concurrent.futures.ThreadPoolExecutor(num_cores()), {}
+
+    def build(piece: _executables.Piece) -> None:
+        with jax.enable_x64(double):
+            piece.executable()
+
+    def prepare(piece: _executables.Piece) -> None:
+        if not piece.is_ready and piece not in pending:
+            pending[piece] = pool.submit(build, piece)
+
+    token = _prepare.set(prepare)
+    try:
+        function()
+        concurrent.futures.wait(pending.values())
+    finally:
+        _prepare.reset(token)
+        pool.shutdown(cancel_futures=True)
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Compiled pieces kept on disk, for the command line.
+"""Compiled pieces, which the command line keeps on disk.
 
 JAX's own cache is keyed by the lowered program, so a hit still pays for tracing and lowering,
 which is most of a short run. This one is keyed by the package's source and the arguments' shapes.
@@ -22,7 +22,7 @@ from jax.experimental import serialize_executable
 
 # The library leaves this unset.
 folder: Path | None = None
-_loaded: dict[Any, Callable[..., Any] | None] = {}
+_pieces: dict[Any, "Piece"] = {}
 
 
 @functools.cache
@@ -40,43 +40,68 @@ def _environment() -> str:
     return digest.hexdigest()[:24]
 
 
-def call(
-    function: Callable[..., Any], jitted: Callable[[], Any], static: dict[str, Any], dynamic: dict[str, Any]
-) -> Any:
-    """``jitted()(**static, **dynamic)``, from the store where that is safe."""
+class Piece:
+    """One function at one set of shapes.
+
+    Making it needs Python, to trace or to read the store. `executable` is XLA's work, which
+    other threads can do meanwhile.
+    """
+
+    def __init__(self, path: Path | None, lower: Callable[[], Any]) -> None:
+        self.is_stored, self._path = path is not None, path
+        self._entry: Any = None
+        self._lower: Any = lower
+        self._executable: Any = None
+        if path is not None:
+            _load_lapack()
+            # A missing, torn or unwritable entry costs time and nothing else.
+            with contextlib.suppress(Exception):
+                self._entry, self.outputs = pickle.loads(path.read_bytes())
+        if self._entry is None:
+            lowered = lower()
+            self._lower = lambda: lowered
+            self.outputs = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), lowered.out_info)
+
+    @property
+    def is_ready(self) -> bool:
+        return self._executable is not None
+
+    def executable(self) -> Any:
+        lower = self._lower
+        if not self.is_ready:
+            self._executable = self._load() or self._save(lower().compile())
+            self._entry = self._lower = None
+        return self._executable
+
+    def _load(self) -> Any:
+        with contextlib.suppress(Exception):
+            return serialize_executable.deserialize_and_load(*self._entry, execution_devices=jax.devices()[:1])
+
+    def _save(self, executable: Any) -> Any:
+        if self._path is not None:
+            with contextlib.suppress(Exception):
+                data = pickle.dumps((serialize_executable.serialize(executable), self.outputs))
+                self._path.parent.mkdir(mode=0o700, exist_ok=True)
+                with tempfile.NamedTemporaryFile(dir=self._path.parent, delete=False) as draft:
+                    draft.write(data)
+                os.replace(draft.name, self._path)
+        return executable
+
+
+def piece_for(function: Callable[..., Any], static: dict[str, Any], dynamic: Any, lower: Callable[[], Any]) -> Piece:
     leaves, tree = jax.tree.flatten(dynamic)
-    shapes = tuple(map(jax.typeof, leaves))
-    key = (function, tuple(static.items()), tree, shapes, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    if key not in _loaded:
-        name = f"{function.__module__}.{function.__qualname__} {key[1:]!r}"
+    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    key = (function, tuple(static.items()), tree, tuple(map(jax.typeof, leaves)), double)
+    if key not in _pieces:
+        name, path = f"{function.__module__}.{function.__qualname__} {key[1:]!r}", None
         # A user's function, a lambda or a closure is not pinned down by its name.
-        is_ours = name.startswith(f"{__package__}.") and "<" not in name
-        _loaded[key] = (
-            _load_or_compile(name, lambda: jitted().lower(**static, **dynamic).compile()) if is_ours else None
-        )
-    executable = _loaded[key]
-    return jitted()(**static, **dynamic) if executable is None else executable(**dynamic)
+        if folder is not None and name.startswith(f"{__package__}.") and "<" not in name:
+            path = folder / _environment() / hashlib.sha256(name.encode()).hexdigest()
+        _pieces[key] = Piece(path, lower)
+    return _pieces[key]
 
 
 @functools.cache
 def _load_lapack() -> None:
     """JAX connects to LAPACK when it first lowers a call to it, which a stored piece skips."""
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-
-
-def _load_or_compile(name: str, compile_it: Callable[[], Any]) -> Any:
-    assert folder is not None
-    _load_lapack()
-    path = folder / _environment() / hashlib.sha256(name.encode()).hexdigest()
-    # A missing, torn or unwritable entry costs time and nothing else.
-    with contextlib.suppress(Exception):
-        code, inputs, outputs = pickle.loads(path.read_bytes())
-        return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
-    executable = compile_it()
-    with contextlib.suppress(Exception):
-        data = pickle.dumps(serialize_executable.serialize(executable))
-        path.parent.mkdir(mode=0o700, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
-            draft.write(data)
-        os.replace(draft.name, path)
-    return executable

@@ -5,6 +5,7 @@ several. Here a seed is two 32-bit words taken from the caller's JAX key, and nu
 of the seed and i. So draws do not depend on an array's padded size, on vmap or on the device.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -12,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import erfinv
 
 from ._compile import compiled
 
@@ -52,9 +52,28 @@ def uniform(seed: Array, shape: tuple[int, ...] = ()) -> Array:
 
 
 def normal_quantile(fraction: Array) -> Array:
-    """Phi^-1, cheaply. It stops 5.2 deviations out in float32 and 8.1 in float64."""
-    edge = 1 - 2 * jnp.finfo(fraction.dtype).eps
-    return math.sqrt(2) * erfinv(jnp.clip(2 * fraction - 1, -edge, edge))
+    """Phi^-1 to seven digits (Wichura, 1988), out to 5.2 deviations in float32 and 6.7 in float64.
+
+    That is past what `uniform` can give, and a seventh of the code of JAX's own.
+    """
+
+    def polynomial(x: Array, *coefficients: float) -> Any:
+        return functools.reduce(lambda total, term: total * x + term, coefficients[1:], jnp.asarray(coefficients[0]))
+
+    offset = fraction - 0.5
+    r = 0.180625 - offset**2
+    s = jnp.sqrt(-jnp.log(jnp.maximum(0.5 - jnp.abs(offset), max(jnp.finfo(fraction.dtype).eps, 1e-11)))) - 1.6
+    above = jnp.where(
+        r >= 0,
+        offset * polynomial(r, 59.109374720, 159.29113202, 50.434271938, 3.3871327179),
+        jnp.sign(offset) * polynomial(s, 0.17023821103, 1.3067284816, 2.7568153900, 1.4234372777),
+    )
+    below = jnp.where(
+        r >= 0,
+        polynomial(r, 67.187563600, 78.757757664, 17.895169469, 1),
+        polynomial(s, 0.12021132975, 0.73700164250, 1),
+    )
+    return above / below
 
 
 def normal(seed: Array, shape: tuple[int, ...]) -> Array:

@@ -19,9 +19,10 @@ from ._core.config import MAX_EVALUATIONS, Config
 from ._core.learning import learn, restored, shrunk
 from ._core.problem import Problem, count_components, cut_sets_of, dimension_of, margins_of, require_problem
 from ._core.result import Answer, Evaluations, Result
-from ._core.state import State, capacity_for, record
+from ._core.state import State, record
 from ._drivers.session import seed_words
 from ._drivers.traced import evaluate
+from ._estimators.band import blind_bound
 from ._inputs.joint import chart_of, to_physical
 from ._inputs.special import normal_cdf
 from ._proposal.mixture import Mixture, fit_mixture, weighted_sample
@@ -164,10 +165,7 @@ def _learnt(
 ) -> State:
     """The paper's GP, brought up to date with a batch."""
     count = len(u) + (0 if state is None else int(state.data.size))
-    capacity = capacity_for(count, budget)
-    if state is None:
-        state = engine.blank(problem, config, chart_of(problem._joint), seed, outputs.shape[1], capacity)
-    state = engine.grown(problem, config, state, capacity)
+    state = engine.with_room(problem, config, state, seed, outputs, count, budget)
     data = record(state.data, state.iteration, u, outputs, margins_of(problem, outputs), count)[0]
     surrogate, data = learn(state.surrogate, data, state.data.size, seed, config.batch_size)
     return state._replace(surrogate=surrogate, data=data)
@@ -207,7 +205,7 @@ def _running_mean(terms: np.ndarray, spent_before: int) -> dict[int, float]:
 
 def _normal_interval(terms: np.ndarray) -> tuple[float, float]:
     if not terms.any():
-        return 0.0, 1 - 0.05 ** (1 / len(terms))
+        return 0.0, blind_bound(len(terms))
     half_width = 1.96 * terms.std(ddof=1) / np.sqrt(len(terms))
     return max(terms.mean() - half_width, 0.0), min(terms.mean() + half_width, 1.0)
 

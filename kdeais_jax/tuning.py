@@ -84,4 +84,5 @@ def _objective(landscape: Landscape, settings: Settings) -> jax.Array:
 def _tuned(landscape: Landscape, fresh: Landscape, start: Settings, num_steps: int) -> tuple[Settings, Kde, jax.Array]:
     """The objective is reported on ``fresh`` points, since those it was tuned on flatter it."""
     settings = descend(landscape, start, num_steps) if num_steps else start
-    return settings, landscape.proposal(settings), landscape._replace(points=fresh.points).objective(settings)
+    judge = landscape._replace(points=fresh.points, log_weights=fresh.log_weights)
+    return settings, landscape.proposal(settings), judge.objective(settings)

@@ -68,6 +68,15 @@ def test_the_likelihoods_gradient_matches_finite_differences():
     np.testing.assert_allclose(evaluate(hyper.values)[1], expected, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.parametrize(("dtype", "least", "tolerance"), [("float64", 2.0**-32, 2e-7), ("float32", 2.0**-22, 1e-6)])
+def test_the_quick_normal_quantile_matches_scipy(dtype, least, tolerance):
+    fractions = (1 - np.geomspace(least, 0.49, 500)).astype(dtype)
+    fractions = np.concatenate([fractions, 1 - fractions])
+    found = random.normal_quantile(jnp.asarray(fractions))
+    assert found.dtype == dtype
+    np.testing.assert_allclose(found, stats.norm.ppf(fractions.astype(float)), rtol=tolerance)
+
+
 def test_random_numbers_are_uniform_and_branches_independent():
     draws = np.array([random.uniform(random.branch(seed(s), b), (20_000,)) for s in range(4) for b in range(4)])
     assert stats.kstest(draws.ravel(), "uniform").pvalue > 1e-3

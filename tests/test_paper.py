@@ -75,7 +75,7 @@ def test_the_proposal_approaches_the_optimal_density():
 
 def test_the_thinned_pilot_is_unbiased_even_where_the_surrogate_does_not_look(result):
     surrogate = result._surrogate()
-    thin = jax.jit(lambda number: thin_pilot(surrogate, number, 30_000, number + 99))
+    thin = jax.jit(lambda number: thin_pilot(surrogate, surrogate, number, 30_000, number + 99))
     pilots = [jax.device_get(thin(seed(number))) for number in range(60)]
     masses = np.array([pilot.weights @ (pilot.u[:, 0] < -1) for pilot in pilots])
     assert abs(masses.mean() - tail(1)) < 4 * stats.sem(masses)
@@ -98,7 +98,6 @@ def test_the_tuning_objectives_gradient_matches_finite_differences(result):
     np.testing.assert_allclose(evaluate(point)[1], expected, rtol=1e-5, atol=1e-8)
 
 
-@pytest.mark.xfail(reason="Known fault: the descent overfits its 1,024 points where the start is already good.")
 def test_tuning_lowers_the_true_variance(result):
     def variance(tuned):
         return np.sum(NOMINAL[FAILS] ** 2 / (tuned.proposal(GRID[FAILS]) * 0.05**2)) / REFERENCE**2 - 1

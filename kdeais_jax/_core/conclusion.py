@@ -7,7 +7,7 @@ from jax import Array
 
 from .. import _random as random
 from .._compile import compiled
-from .._estimators.band import interval_about
+from .._estimators.band import blind_bound, interval_about
 from .._estimators.integration import REPLICATE_SIZE, Integral, integrate
 from .._estimators.verification import Verification, verify
 from .._proposal.mixture import Mixture, fit_mixture, rebalanced, weighted_sample
@@ -90,7 +90,7 @@ def _answer(
     # then no tighter than as many random draws would give.
     saw_failure = data.failed(surrogate).any()
     blind = ~saw_failure | (probability == 0)
-    lower, upper = jnp.where(blind, 0, lower), jnp.where(blind, jnp.maximum(upper, 1 - 0.05 ** (1 / data.size)), upper)
+    lower, upper = jnp.where(blind, 0, lower), jnp.where(blind, jnp.maximum(upper, blind_bound(data.size)), upper)
     if surrogate.crashes is None:
         lower, upper = jnp.where(data.crashed.any(), 0, lower), jnp.where(data.crashed.any(), 1, upper)
     narrow = jnp.maximum(upper - probability, probability - lower) <= tolerance * probability

@@ -54,7 +54,7 @@ class Plan(NamedTuple):
     streak: Array  # iterations in a row with a narrow interval
     explored: Array  # the sum of batch_size * eta_n so far
     num_exploring: Array  # points that this sum grants the next batch
-    errors: Array  # (2,) the surrogate's half-width under the first and last reading
+    errors: tuple[Array, Array]  # the surrogate's half-width under the first and last reading
 
 
 class Memory(NamedTuple):
@@ -66,7 +66,7 @@ class Memory(NamedTuple):
 
 def blank(config: Config, dimension: int, capacity: int, seed: Array, zeros: Any) -> Memory:
     points, none = zeros(config.batch_size, dimension), zeros().astype("int32")
-    plan = Plan(points, zeros(config.batch_size) > 0, points, none, zeros(), none, zeros(), none, zeros(2))
+    plan = Plan(points, zeros(config.batch_size) > 0, points, none, zeros(), none, zeros(), none, (zeros(), zeros()))
     particles = zeros(256 if dimension <= 4 else 512, dimension)
     if not config.tune:
         return Memory(plan, particles, None, None)
@@ -117,7 +117,7 @@ def update(
 
 
 def surrogate_errors(state: State, readings: tuple[int, ...], seed: Array) -> list[Array]:
-    return list(state.memory.plan.errors)[: len(readings)]
+    return list(state.memory.plan.errors[: len(readings)])
 
 
 @compiled()
@@ -179,7 +179,7 @@ def _plan(
 
     u, weights = sample
     particles = u[resample(weights * normal_cdf(-high.scores / _CAUTION), len(u) // _SAMPLE_RATIO, jnp.asarray(0.5))]
-    errors = jnp.stack([high.error, low.error])
+    errors = (high.error, low.error)
     plan = Plan(informative, is_informative, probes, num_probes, index, streak, explored, num_exploring, errors)
     estimates = {
         "probability": jnp.minimum(low.probability, 1),

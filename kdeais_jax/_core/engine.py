@@ -16,14 +16,14 @@ from jax import Array
 
 from .. import _random as random
 from .._compile import compiled
-from .._inputs.joint import Chart
+from .._inputs.joint import Chart, chart_of
 from .._proposal.mixture import blank_mixture
 from .._surrogate.crashes import blank_crashes
 from . import default, paper
 from .config import Config
 from .learning import blank_surrogate, learn
 from .problem import CRASH_READINGS, Problem, cut_sets_of, dimension_of, margins_of
-from .state import Data, State, record, remember
+from .state import Data, State, capacity_for, record, remember
 
 # What each branch of an iteration's seed is for.
 _PROPOSE, _LEARN, _UPDATE, CONCLUDE, VERIFY = range(5)
@@ -82,6 +82,17 @@ def grown(problem: Problem, config: Config, state: State, capacity: int) -> Stat
         problem, config, state.surrogate.chart, np.zeros(2, np.uint32), state.data.outputs.shape[1], capacity
     )
     return _embed(state, larger if state.surrogate.crashes is None else expecting_crashes(larger))
+
+
+def with_room(
+    problem: Problem, config: Config, state: State | None, seed: Any, outputs: np.ndarray, count: int, budget: int
+) -> State:
+    """For a host loop: ``state`` itself if it can take ``outputs`` and so hold ``count`` evaluations."""
+    capacity = capacity_for(count, budget)
+    if state is None:
+        state = blank(problem, config, chart_of(problem._joint), seed, outputs.shape[1], capacity)
+    state = grown(problem, config, state, capacity)
+    return expecting_crashes(state) if state.surrogate.crashes is None and np.isnan(outputs).any() else state
 
 
 @compiled()

@@ -39,7 +39,7 @@ ESTIMATES = (
 # only once the data have grown by the first factor, and always once they have by the second.
 _WORN = 0.4
 _REFRESH_GROWTH = (1.5, 4.0)
-# Thinning is unbiased under any guess, so a GP on this many points makes it, at a fixed cost.
+# Thinning is unbiased under any guess, so a GP on this many points makes the first, at a fixed cost.
 _SCREENING_POINTS = 112
 _RUNNING_REPLICATES = 2
 _TUNING_STEPS = 5
@@ -144,7 +144,7 @@ def _weigh_pilot(
         return jnp.sum(pilot.weights * jnp.exp(log_soft)), weights, weights.sum() ** 2 / jnp.sum(weights**2)
 
     def refresh(carry: tuple) -> tuple:
-        pilot = thin_pilot(_screening(surrogate, data), thinning.seed, size, random.branch(seed, 0))
+        pilot = thin_pilot(_screening(surrogate, data), surrogate, thinning.seed, size, random.branch(seed, 0))
         weighed = weigh(pilot)
         return Thinning(pilot, thinning.seed, count, weighed[2]), weighed, jnp.bool_(False)
 

@@ -3,7 +3,6 @@
 import concurrent.futures
 import functools
 import itertools
-import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import _checks as check
-from .._compile import compiler_options, numerics
+from .._compile import compiler_options, num_cores, numerics
 from .._core.config import Config, overridden
 from .._core.problem import Problem, dimension_of, require_problem
 from .._core.result import Result
@@ -133,8 +132,7 @@ def _in_groups(
 
     # One run keeps little more than one core busy, so a lone CPU device is fed from several threads.
     alone_on_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = concurrent.futures.ThreadPoolExecutor(cores if alone_on_cpu else 1)
+    pool = concurrent.futures.ThreadPoolExecutor(num_cores() if alone_on_cpu else 1)
     try:
         list(pool.map(store, range(len(padded))))
     finally:

@@ -1,5 +1,6 @@
 """Ask and tell: the host loop turned inside out. `estimate` and the command line run on it."""
 
+import functools
 import os
 from typing import Any, Self
 
@@ -7,12 +8,12 @@ import jax
 import numpy as np
 
 from .. import _checks as check
-from .._compile import numerics
+from .._compile import numerics, rehearse
 from .._core import conclusion, engine
 from .._core.config import Config, overridden
 from .._core.problem import Problem, dimension_of, require_problem
 from .._core.result import Evaluations, Result
-from .._core.state import State, capacity_for
+from .._core.state import State
 from .._inputs.joint import chart_of, to_physical
 from .journal import Journal
 from .logbook import Logbook, Point
@@ -138,7 +139,9 @@ class Session:
     def _concluded(self) -> Any:
         assert self._state is not None
         if self._conclusion is None:
-            self._conclusion = conclusion.conclude(self._problem, self._config, self._state, self._seed)
+            conclude = functools.partial(conclusion.conclude, self._problem, self._config, self._state, self._seed)
+            rehearse(conclude)
+            self._conclusion = conclude()
         return self._conclusion
 
     def _verification_points(self) -> np.ndarray:
@@ -157,6 +160,8 @@ class Session:
         return u[: max(self._budget - self._spent(), 0)]
 
     def _open_batch(self) -> None:
+        if not self._book.batches:
+            rehearse(lambda: (to_physical(self._problem._joint, self._next_points()), chart_of(self._problem._joint)))
         role, u = ("verify", self._verification_points()) if self._is_over() else ("search", self._next_points())
         x = np.asarray(to_physical(self._problem._joint, u))
         if not np.isfinite(x).all():
@@ -189,19 +194,19 @@ class Session:
         return wanted and _starts(self._verification_points(), batch)
 
     def _learn(self, batch: list[Point]) -> None:
-        problem, config, state = self._problem, self._config, self._state
+        problem, config = self._problem, self._config
         drawn = config.method == "paper" and _starts(self._next_points(), batch)
         u, outputs = np.array([point.u for point in batch]), self._book.outputs(batch)
         count = len(self._learnt) + len(batch)
-        capacity = capacity_for(count, self._budget + len(self._learnt) - self._spent())
-        if state is None:
-            state = engine.blank(problem, config, chart_of(problem._joint), self._seed, outputs.shape[1], capacity)
-        state = engine.grown(problem, config, state, capacity)
-        if state.surrogate.crashes is None and np.isnan(outputs).any():
-            state = engine.expecting_crashes(state)
-        self._state = jax.block_until_ready(
-            engine.observe(problem, config, state, u, outputs, self._seed, count, drawn)
-        )
+        budget = self._budget + len(self._learnt) - self._spent()
+        state = engine.with_room(problem, config, self._state, self._seed, outputs, count, budget)
+
+        def observe() -> State:
+            return engine.observe(problem, config, state, u, outputs, self._seed, count, drawn)
+
+        if state is not self._state:  # New shapes, so new code.
+            rehearse(lambda: engine.propose(config, observe(), self._seed))
+        self._state = jax.block_until_ready(observe())
         self._learnt, self._verifying, self._conclusion = self._learnt + batch, [], None
 
 

@@ -4,7 +4,7 @@ With s = sqrt(pi (1 - pi)), Gebelein's inequality bounds the posterior variance 
 double integral of s(u) s(v) |rho(u, v)| under p, where rho is the GP's posterior correlation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -63,3 +63,8 @@ def interval_about(probability: Array, half_width: Array) -> tuple[Array, Array]
     """Symmetric in log P_F, so that a wide interval stays above zero."""
     upper = probability + half_width
     return probability * (probability / jnp.maximum(upper, 1e-35)), jnp.minimum(upper, 1)
+
+
+def blind_bound(count: Any) -> Any:
+    """The 95% upper bound on P_F after this many draws from p, of which none failed."""
+    return 1 - 0.05 ** (1 / count)

@@ -4,6 +4,9 @@ The pilot is never stored: each row of `SLOTS` points is regenerated from its se
 keeps one point of its column, chosen with probability proportional to a generous guess at its
 KDE weight, and carries the inverse of that probability. Weighted sums over the slots are then
 unbiased for sums over the pilot, under any later surrogate.
+
+This is done twice. A cheap GP keeps one row from each group of rows, and the full one chooses
+among those. The cheap one alone would doubt so much that few failures were left.
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +26,9 @@ _CAUTION = 2.0
 _FLOOR = 0.15
 # A pass ends early once it has met this many failures, two for each of the KDE's centres.
 _ENOUGH = 1024
+# A group ends when its guesses add up to this in a slot, so that a failure seldom has a rival.
+_CROWDING = 0.4
+_LONGEST_GROUP = 64
 
 
 class Pilot(NamedTuple):
@@ -30,32 +36,51 @@ class Pilot(NamedTuple):
     weights: Array  # (slots,): sum(weights * f(u)) estimates E_p[f]
 
 
-def thin_pilot(surrogate: Surrogate, seed: Array, size: Any, thinning_seed: Array) -> Pilot:
-    """Pass over the first ``size`` points of the pilot, or as many as give enough failures."""
-    shape = (SLOTS, surrogate.chart.dimension)
+class _Slots(NamedTuple):
+    u: Array
+    guess: Array  # at the point that is kept
+    total: Array  # of the guesses at all those offered
+    guessed: Array  # the same over all slots, without the floor
+    offered: Array
 
-    def add_row(carry: tuple) -> tuple:
-        row, failures, guessed, kept, kept_guess, totals = carry
-        u = random.normal(random.branch(seed, row), shape)
-        exists = row * SLOTS + jnp.arange(SLOTS, dtype=jnp.int32) < size
-        score = surrogate.score(u)
-        guess = normal_cdf(-score / _CAUTION) * exists
-        guessed += guess.sum()
-        guess = (guess + _FLOOR * (guessed + 1) / ((row + 1) * SLOTS)) * exists
-        totals += guess
-        replace = random.uniform(random.branch(thinning_seed, row), (SLOTS,)) * totals < guess
-        failures += jnp.sum(normal_cdf(-score) * exists)
-        return (
-            row + 1,
-            failures,
-            guessed,
-            jnp.where(replace[:, None], u, kept),
-            jnp.where(replace, guess, kept_guess),
-            totals,
+    @property
+    def counts(self) -> Array:
+        """How many points of the pilot each one stands for."""
+        return self.total / self.guess
+
+    def offer(self, u: Array, counts: Array, score: Array, seed: Array) -> "_Slots":
+        guess = normal_cdf(-score / _CAUTION)
+        guessed, offered = self.guessed + jnp.sum(counts * guess), self.offered + counts.sum()
+        guess += _FLOOR * (guessed + 1) / offered
+        total = self.total + counts * guess
+        taken = random.uniform(seed, (SLOTS,)) * total < counts * guess
+        return _Slots(
+            jnp.where(taken[:, None], u, self.u), jnp.where(taken, guess, self.guess), total, guessed, offered
         )
 
-    start = (jnp.int32(0), jnp.zeros(()), jnp.zeros(()), jnp.zeros(shape), jnp.ones(SLOTS), jnp.zeros(SLOTS))
-    rows, _, _, u, guess, totals = jax.lax.while_loop(
-        lambda c: (c[0] * SLOTS < size) & (c[1] < _ENOUGH), add_row, start
-    )
-    return Pilot(u, totals / guess / jnp.clip(rows * SLOTS, 1, jnp.maximum(size, 1)))
+
+def thin_pilot(cheap: Surrogate, full: Surrogate, seed: Array, size: Any, thinning_seed: Array) -> Pilot:
+    """Pass over the first ``size`` points of the pilot, or as many as give enough failures."""
+    shape = (SLOTS, full.chart.dimension)
+    empty = _Slots(jnp.zeros(shape), jnp.ones(SLOTS), jnp.zeros(SLOTS), jnp.zeros(()), jnp.zeros(()))
+
+    def add_row(carry: tuple[Array, _Slots]) -> tuple[Array, _Slots]:
+        row, group = carry
+        u = random.normal(random.branch(seed, row), shape)
+        exists = row * SLOTS + jnp.arange(SLOTS, dtype=jnp.int32) < size
+        return row + 1, group.offer(u, exists.astype(float), cheap.score(u), random.branch(thinning_seed, row))
+
+    def has_room(carry: tuple[Array, _Slots]) -> Array:
+        row, group = carry
+        return (row * SLOTS < size) & (group.guessed < _CROWDING * SLOTS) & (group.offered < _LONGEST_GROUP * SLOTS)
+
+    def add_group(carry: tuple[Array, _Slots, Array]) -> tuple[Array, _Slots, Array]:
+        row, slots, failures = carry
+        row, group = jax.lax.while_loop(has_room, add_row, (row, empty))
+        score = full.score(group.u)
+        slots = slots.offer(group.u, group.counts, score, random.branch(thinning_seed, -row))
+        return row, slots, failures + jnp.sum(group.counts * normal_cdf(-score))
+
+    start = (jnp.int32(0), empty, jnp.zeros(()))
+    rows, slots, _ = jax.lax.while_loop(lambda c: (c[0] * SLOTS < size) & (c[2] < _ENOUGH), add_group, start)
+    return Pilot(slots.u, slots.counts / jnp.clip(rows * SLOTS, 1, jnp.maximum(size, 1)))

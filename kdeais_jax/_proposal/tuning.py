@@ -8,6 +8,8 @@ from jax import Array
 from jax.scipy.special import log_ndtr, logit, logsumexp
 
 from .. import _random as random
+from .._pytree import in_chunks
+from .._surrogate.kernel import squared_distances
 from .._surrogate.system import Surrogate
 from .kde import NUM_CENTRES, Kde
 from .mixture import Mixture, weighted_sample
@@ -36,7 +38,8 @@ class Landscape(NamedTuple):
 
     centres: Array  # (c, d) from p pi^_DRAWING_ALPHA
     log_soft: Array  # (c,) log pi there
-    points: Array  # (m, d) from p pi
+    points: Array  # (m, d)
+    log_weights: Array  # (m,) which make the points a sample of p pi
     mass: Array  # E_p[pi]
 
     def proposal(self, settings: Settings) -> Kde:
@@ -47,22 +50,28 @@ class Landscape(NamedTuple):
     def objective(self, settings: Settings) -> Array:
         """log(E_p[pi p / q] / E_p[pi]^2): the log of one plus a draw's relative variance."""
         ratios = log_normal_density(self.points) - self.proposal(settings).log_density(self.points)
-        return logsumexp(ratios) - jnp.log(len(ratios) * self.mass)
+        return logsumexp(ratios + self.log_weights) - jnp.log(self.mass)
 
 
 def survey(surrogate: Surrogate, mixture: Mixture, seed: Array, pool: tuple[Array, Array] | None = None) -> Landscape:
     """Centres come from the weighted points of ``pool``, or else from the mixture."""
 
-    def draw(u: Array, weights: Array, alpha: float, size: int) -> tuple[Array, Array, Array]:
-        log_soft = log_ndtr(-jnp.minimum(surrogate.score(u), 30))
-        weights *= jnp.exp(alpha * log_soft)
-        chosen = resample(weights, size, random.uniform(seed))
-        return u[chosen], log_soft[chosen], weights.sum()
+    def log_soft_at(u: Array) -> Array:
+        return log_ndtr(-jnp.minimum(surrogate.score(u), 30))
 
-    pool = pool or weighted_sample(mixture, random.branch(seed, 0), _SAMPLE_SIZE)
-    centres, log_soft, _ = draw(*pool, _DRAWING_ALPHA, NUM_CENTRES)
-    points, _, mass = draw(*weighted_sample(mixture, random.branch(seed, 1), _SAMPLE_SIZE), 1.0, _NUM_POINTS)
-    return Landscape(centres, log_soft, points, jnp.maximum(mass, 1e-30))
+    u, weights = pool or weighted_sample(mixture, random.branch(seed, 0), _SAMPLE_SIZE)
+    log_soft = log_soft_at(u)
+    chosen = resample(weights * jnp.exp(_DRAWING_ALPHA * log_soft), NUM_CENTRES, random.uniform(seed))
+    centres, log_soft = u[chosen], log_soft[chosen]
+
+    u, weights = weighted_sample(mixture, random.branch(seed, 1), _SAMPLE_SIZE)
+    weights *= jnp.exp(log_soft_at(u))
+    mass = jnp.maximum(weights.sum(), 1e-30)
+    # The variance comes from the few places that no centre is near, which plain draws would miss.
+    gaps = in_chunks(lambda rows: squared_distances(rows, centres).min(axis=1), u, 256)
+    emphasis = 1 + gaps / (jnp.sum(weights / mass * gaps) + 1e-12)
+    chosen = resample(weights * emphasis, _NUM_POINTS, random.uniform(seed))
+    return Landscape(centres, log_soft, u[chosen], jax.nn.log_softmax(-jnp.log(emphasis[chosen])), mass)
 
 
 def descend(landscape: Landscape, start: Settings, num_steps: int) -> Settings:

@@ -1,8 +1,10 @@
 """One GP's posterior, on a path tuned for many query points."""
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._inputs.joint import Chart
@@ -11,6 +13,8 @@ from .model import Hyper, Solution, Training
 
 # However small the errors nearby, this share of the stationary variance stays.
 _STATIONARY_SHARE = 0.3
+# Rows of the inverse factor in one product. With fewer, the products are too small to be fast.
+_BLOCK = 128
 
 
 class Posterior(NamedTuple):
@@ -35,7 +39,12 @@ class Posterior(NamedTuple):
     def mean_and_std(self, points: Array) -> tuple[Array, Array]:
         distances = squared_distances(points, self.points)
         cross = self.hyper.kernel.profile(distances)
-        explained = jnp.sum(jnp.square(dot(cross, self.inverse_factor.T)), axis=1)
+        # The factor is triangular, so a product by blocks skips most of its zeros.
+        edges = np.linspace(0, len(self.points), np.clip(len(self.points) // _BLOCK, 1, 6) + 1).astype(int)
+        explained = sum(
+            jnp.sum(jnp.square(dot(cross[:, :end], self.inverse_factor[start:end, :end].T)), axis=1)
+            for start, end in itertools.pairwise(edges)
+        )
         variance = jnp.maximum(1 - explained, 0) + self.hyper.nugget
         if self.surprise is not None:
             variance *= self._local_error_ratio(distances)
@@ -48,8 +57,8 @@ class Posterior(NamedTuple):
         """
         assert self.surprise is not None
         closeness = 1 / (distances + 1e-12) ** 2
-        sums = dot(closeness, jnp.stack([self.surprise, self.used.astype(distances.dtype)], axis=1))
-        return _STATIONARY_SHARE + (1 - _STATIONARY_SHARE) * sums[:, 0] / jnp.maximum(sums[:, 1], 1e-30)
+        total = jnp.maximum(dot(closeness, self.used.astype(distances.dtype)), 1e-30)
+        return _STATIONARY_SHARE + (1 - _STATIONARY_SHARE) * dot(closeness, self.surprise) / total
 
     def correlation(self, points: Array) -> Array:
         """The posterior correlation of the values at ``points``, noise included."""

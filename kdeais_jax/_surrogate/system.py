@@ -33,7 +33,7 @@ class Surrogate(NamedTuple):
     @property
     def _chunk(self) -> int:
         """Query points at a time, so that their covariances with the data stay in cache."""
-        return max(256, 2**15 // self.posteriors.weights.shape[-1])
+        return max(512, 2**18 // self.posteriors.weights.shape[-1])
 
     def reading(self, crash_reading: int) -> "Surrogate":
         return self._replace(crash_reading=np.int32(crash_reading))

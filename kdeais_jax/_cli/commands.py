@@ -1,5 +1,6 @@
 """One function for each command. Each imports only what it needs, and returns the exit code."""
 
+import functools
 import json
 import sys
 from argparse import Namespace
@@ -26,13 +27,13 @@ def _benchmark(arguments: Namespace) -> tuple[Any, Any]:
 
 def demo(arguments: Namespace) -> int:
     benchmark, config = _benchmark(arguments)
-    from .._compile import compiled
     from .._core import plots, summary
     from .._drivers.estimate import estimate
+    from ..benchmarks import _limit_state_of
 
     if arguments.plot is not None:
         plots.require_writable(arguments.plot)
-    problem = benchmark.problem._replace(limit_state=compiled()(benchmark.problem.limit_state))
+    problem = benchmark.problem._replace(limit_state=functools.partial(_limit_state_of, benchmark.name))
     result = estimate(problem, config=config, seed=arguments.seed)
     if arguments.json:
         print(

@@ -22,6 +22,8 @@ from .state import Data, State, remember
 
 # The integral's relative standard error, or a tenth of the tolerance if that is less.
 _PRECISION = 0.002
+# A surrogate whose own relative error is past this is integrated less finely, in proportion.
+_ROUGH = 0.25
 # Eight million points, after which the interval simply carries the error that is left.
 _MAX_REPLICATES = 2048
 # The integration error is estimated from as few as a dozen replicates, and is often the only
@@ -36,13 +38,13 @@ def conclude(problem: Problem, config: Config, state: State, seed: Array) -> tup
     mixture = state.mixture
     if len(readings) == 1:
         mixture = _sharpened(state.surrogate, mixture, seed)
-    precision = _precision_for(config.tolerance)
+    errors = engine.method_of(config).surrogate_errors(state, readings, seed)
+    precision = _precision_for(config.tolerance, errors[0], state.history["probability"], state.data.size)
     integrals = {
         reading: integrate(state.surrogate.reading(reading), mixture, seed, precision, _MAX_REPLICATES)
         for reading in {*readings, CRASH_READINGS[problem.failed_evaluations]}
     }
     central = integrals[CRASH_READINGS[problem.failed_evaluations]]
-    errors = engine.method_of(config).surrogate_errors(state, readings, seed)
     ends = [(integrals[reading], error) for reading, error in zip(readings, errors, strict=True)]
     answer = _answer(state.surrogate, state.data, state.history, state.finished, central, ends, config.tolerance)
     proposal = state.memory.proposal if state.memory.proposal is not None else state.mixture
@@ -51,8 +53,10 @@ def conclude(problem: Problem, config: Config, state: State, seed: Array) -> tup
 
 
 @compiled()
-def _precision_for(tolerance: Any) -> Array:
-    return jnp.where(tolerance > 0, jnp.minimum(_PRECISION, tolerance / 10), _PRECISION)
+def _precision_for(tolerance: Any, error: Array, probabilities: Array, size: Array) -> Array:
+    precision = jnp.where(tolerance > 0, jnp.minimum(_PRECISION, tolerance / 10), _PRECISION)
+    doubt = jnp.minimum(error / jnp.maximum(probabilities[size - 1], 1e-35), 1)
+    return jnp.where(doubt > _ROUGH, _PRECISION * doubt / _ROUGH, precision)
 
 
 @compiled()

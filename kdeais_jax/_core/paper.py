@@ -16,7 +16,7 @@ from .._inputs.special import normal_cdf
 from .._proposal.kde import NUM_CENTRES, Kde, exploration_share, weighted_kde
 from .._proposal.mixture import Mixture, fit_mixture, weighted_sample
 from .._proposal.pilot import SLOTS, Pilot, thin_pilot
-from .._proposal.sampling import log_normal_density, resample
+from .._proposal.sampling import log_normal_density
 from .._proposal.tuning import Settings, descend, survey
 from .._pytree import select, take
 from .._surrogate.system import Surrogate
@@ -41,6 +41,8 @@ _WORN = 0.4
 _REFRESH_GROWTH = (1.5, 4.0)
 # Thinning is unbiased under any guess, so a GP on this many points makes the first, at a fixed cost.
 _SCREENING_POINTS = 112
+# Of the weight that the integrating mixture is fitted to; the rest is its own failures.
+_PILOT_SHARE = 0.2
 _RUNNING_REPLICATES = 2
 _TUNING_STEPS = 5
 
@@ -112,8 +114,8 @@ def update(
     share = (state.iteration, config.exploration, config.exploration_decay)
     alpha, bandwidth = memory.settings[:2] if config.tune else (config.alpha, config.bandwidth)
 
-    thinning, soft, weights, particles = _weigh_pilot(memory.thinning, surrogate, data, alpha, config.pilot_size, seed)
-    mixture = fit_mixture(*particles)
+    thinning, soft, weights = _weigh_pilot(memory.thinning, surrogate, data, alpha, config.pilot_size, seed)
+    mixture = _adapted(state.mixture, surrogate, thinning.pilot.u, weights, seed)
     if config.tune:
         settings, proposal = _tuned_proposal(surrogate, mixture, thinning.pilot, memory.settings, share, seed)
     else:
@@ -133,8 +135,8 @@ def surrogate_errors(state: State, readings: tuple[int, ...], seed: Array) -> li
 @compiled()
 def _weigh_pilot(
     thinning: Thinning, surrogate: Surrogate, data: Data, alpha: Any, size: Any, seed: Array
-) -> tuple[Thinning, Array, Array, tuple[Array, Array]]:
-    """Returns the pilot, E_p[pi], the KDE's weights pi^alpha, and particles for the integrator."""
+) -> tuple[Thinning, Array, Array]:
+    """Returns the pilot, E_p[pi], and the KDE's weights pi^alpha."""
 
     def weigh(pilot: Pilot) -> tuple[Array, Array, Array]:
         log_soft = jax.scipy.special.log_ndtr(-jnp.minimum(surrogate.score(pilot.u), 1e6))
@@ -156,8 +158,17 @@ def _weigh_pilot(
     due = count >= thinning.since * jnp.where(worn, *_REFRESH_GROWTH)
     # A loop of at most one pass: under vmap it is skipped when no seed needs it, unlike a cond.
     thinning, (soft, weights, _), _ = jax.lax.while_loop(lambda carry: carry[2], refresh, (thinning, weighed, due))
-    chosen = resample(weights, 2 * NUM_CENTRES, random.uniform(seed))
-    return thinning, soft, weights, (thinning.pilot.u[chosen], jnp.ones(len(chosen)))
+    return thinning, soft, weights
+
+
+@compiled()
+def _adapted(previous: Mixture, surrogate: Surrogate, pilot: Array, weights: Array, seed: Array) -> Mixture:
+    """The pilot shows where the GP fails, but with too few points to show each region's shape."""
+    u, failing = weighted_sample(previous, random.branch(seed, 3), SLOTS)
+    # The blank mixture, before the first batch, has no density.
+    failing = jnp.where((surrogate.mean(u) < 0) & jnp.isfinite(failing), failing, 0)
+    shares = [_PILOT_SHARE * weights / weights.sum(), (1 - _PILOT_SHARE) * failing / jnp.maximum(failing.sum(), 1e-35)]
+    return fit_mixture(jnp.concatenate([pilot, u]), jnp.concatenate(shares))
 
 
 def _screening(surrogate: Surrogate, data: Data) -> Surrogate:

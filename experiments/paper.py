@@ -107,6 +107,8 @@ def claims(all_curves):
             )
 
     def verdict(claim, holds, detail):
+        if not six:
+            return
         word = "yes" if len(holds) == len(six) else "in part" if holds else "no"
         rows.append(
             [

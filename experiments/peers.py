@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from peer_runner import PEERS, PROBLEMS
 
 import kdeais_jax as ka
+from kdeais_jax import _executables
 
 HERE = Path(__file__).resolve().parent
 OURS = "kdeais_jax"
@@ -76,21 +77,14 @@ def run_peer(python, peer, name, seeds):
 def run_ours(name, seeds):
     problem = jitted(ka.benchmarks.get(name).problem)
     runs = []
-    with tempfile.TemporaryDirectory() as cache:
-
-        def demo(seed):
-            return timed(
-                [sys.executable, "-m", "kdeais_jax", "demo", name, "--json", "--seed", str(seed)],
-                KDEAIS_CACHE_DIR=cache,
-            )
-
-        cold = demo(0)
-        for seed in range(seeds):
-            ka.estimate(problem, seed=seed)  # So that the timed call compiles nothing.
-            start = time.perf_counter()
-            result = ka.estimate(problem, seed=seed)
-            seconds = time.perf_counter() - start
-            runs.append(demo(seed) | figures(result) | {"seconds": seconds, "cold": cold["process"]})
+    for seed in range(seeds):
+        command = [sys.executable, "-m", "kdeais_jax", "demo", name, "--json", "--seed", str(seed)]
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (timed(command, KDEAIS_CACHE_DIR=cache) for _ in range(2))
+        ka.estimate(problem, seed=seed)  # So that the timed call compiles nothing.
+        start = time.perf_counter()
+        result = ka.estimate(problem, seed=seed)
+        runs.append(warm | figures(result) | {"seconds": time.perf_counter() - start, "cold": cold["process"]})
     return runs
 
 
@@ -186,10 +180,12 @@ def main():
     options = arguments(__doc__, list(PROBLEMS))
     names, seeds = (["rp28"], 1) if options.quick else (options.parts, SEEDS)
     python = peers_python()
-    results = {name: {peer: digest(name, run_peer(python, peer, name, seeds)) for peer in PEERS} for name in names}
-    for name in names:
+    _executables.folder = None  # `estimate` is timed as the library runs it.
+    results = {}
+    for name in names:  # A problem at a time, since the speed of a shared machine drifts.
+        theirs = {peer: digest(name, run_peer(python, peer, name, seeds)) for peer in PEERS}
         ours = saved(f"peers/{OURS}/{name}/{seeds}", lambda name=name: run_ours(name, seeds))
-        results[name] = {OURS: digest(name, ours), **results[name]}
+        results[name] = {OURS: digest(name, ours), **theirs}
     report(results, len(names) < len(PROBLEMS))
 
 

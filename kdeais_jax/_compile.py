@@ -70,7 +70,7 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
         nested = jax.jit(firm, static_argnames=static)
 
         @functools.cache
-        def outermost() -> Callable[..., Any]:
+        def outermost() -> Any:
             return jax.jit(firm, static_argnames=static, compiler_options=compiler_options())
 
         @functools.wraps(function)
@@ -80,17 +80,14 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
             prepare = _prepare.get()
             if prepare is None and _executables.folder is None:
                 return outermost()(*args, **kwargs)
-            arguments = signature.bind(*args, **kwargs).arguments
-            fixed = {name: arguments[name] for name in static}
-            dynamic = [value for name, value in arguments.items() if name not in static]
-            piece = _executables.piece_for(function, fixed, dynamic, lambda: outermost().lower(*args, **kwargs))
+            bound = signature.bind(*args, **kwargs)
+            fixed = {name: bound.arguments[name] for name in static}
+            dynamic = [value for name, value in bound.arguments.items() if name not in static]
+            piece = _executables.piece_for(function, fixed, dynamic, lambda: outermost().lower(*bound.args))
             if prepare is not None:
                 prepare(piece)
                 return jax.tree.map(lambda leaf: np.broadcast_to(leaf.dtype.type(), leaf.shape), piece.outputs)
-            if not piece.is_stored:
-                return outermost()(*args, **kwargs)
-            positional = [value for name, value in zip(arguments, args, strict=False) if name not in static]
-            return piece.executable()(*positional, **{name: kwargs[name] for name in kwargs if name not in static})
+            return piece.executable()(*dynamic) if piece.is_stored else outermost()(*bound.args)
 
         return call
 

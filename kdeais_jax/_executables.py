@@ -75,7 +75,8 @@ class Piece:
 
     def _load(self) -> Any:
         with contextlib.suppress(Exception):
-            return serialize_executable.deserialize_and_load(*self._entry, execution_devices=jax.devices()[:1])
+            code, inputs, outputs = self._entry
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
 
     def _save(self, executable: Any) -> Any:
         if self._path is not None:

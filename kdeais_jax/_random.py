@@ -60,9 +60,9 @@ def normal_quantile(fraction: Array) -> Array:
     def polynomial(x: Array, *coefficients: float) -> Any:
         return functools.reduce(lambda total, term: total * x + term, coefficients[1:], jnp.asarray(coefficients[0]))
 
-    offset = fraction - 0.5
+    offset, least = fraction - 0.5, max(float(jnp.finfo(fraction.dtype).eps), 1e-11)
     r = 0.180625 - offset**2
-    s = jnp.sqrt(-jnp.log(jnp.maximum(0.5 - jnp.abs(offset), max(jnp.finfo(fraction.dtype).eps, 1e-11)))) - 1.6
+    s = jnp.sqrt(-jnp.log(jnp.maximum(0.5 - jnp.abs(offset), least))) - 1.6
     above = jnp.where(
         r >= 0,
         offset * polynomial(r, 59.109374720, 159.29113202, 50.434271938, 3.3871327179),

@@ -78,6 +78,19 @@ def test_demo_of_the_papers_method_gives_the_same_from_the_cache():
     assert cold["probability"] == pytest.approx(4.2073e-3, rel=0.03)
 
 
+def test_replicate(kdeais):
+    found = kdeais("replicate", "rp22", "--method", "paper", "--budget", 55, "--seeds", 3, "--json")
+    assert found["num_evaluations"] == [55] * 3
+    assert found["probability"] == pytest.approx([4.2073e-3] * 3, rel=0.05)
+    assert "seeds" in kdeais("replicate", "--seeds", 0, code=2)
+
+
+def test_device(kdeais):
+    found = kdeais("device", "--json")
+    assert found["agrees"]
+    assert found["error on the CPU"] < 0.01
+
+
 def test_a_misspelt_flag(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["demo", "--sede", "3"])

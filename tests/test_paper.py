@@ -73,12 +73,15 @@ def test_the_proposal_approaches_the_optimal_density():
     assert distances[-1] < 0.3
 
 
-def test_the_thinned_pilot_is_unbiased_even_where_the_surrogate_does_not_look(result):
-    surrogate = result._surrogate()
-    thin = jax.jit(lambda number: thin_pilot(surrogate, surrogate, number, 30_000, number + 99))
+def test_the_thinned_pilot_is_unbiased_and_keeps_failures_that_the_cheap_gp_cannot_see(result):
+    full = result._surrogate()
+    cheap = full._replace(inflation=1e6 * full.inflation)
+    thin = jax.jit(lambda number: thin_pilot(cheap, full, number, 30_000, number + 99))
     pilots = [jax.device_get(thin(seed(number))) for number in range(60)]
     masses = np.array([pilot.weights @ (pilot.u[:, 0] < -1) for pilot in pilots])
     assert abs(masses.mean() - tail(1)) < 4 * stats.sem(masses)
+    # The cheap GP alone would keep one point in fifteen, failing or not.
+    assert np.sum(PROBLEM.limit_state(pilots[0].u.T) < 0) > 0.5 * 30_000 * REFERENCE
 
 
 def test_silvermans_rule_and_online_tuning():

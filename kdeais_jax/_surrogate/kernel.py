@@ -79,7 +79,7 @@ def factorise(kernel: MixedKernel, points: Array, nugget: Array, covariance: Arr
     """The Cholesky factor of tinygp's GP on these points, from a ``covariance`` that is already built and masked."""
     import tinygp
 
-    process = tinygp.GaussianProcess(_tinygp_kernel()(kernel), points, diag=nugget, covariance_value=covariance)
+    process: Any = tinygp.GaussianProcess(_tinygp_kernel()(kernel), points, diag=nugget, covariance_value=covariance)
     return process.solver.scale_tril
 
 

@@ -50,6 +50,7 @@ class Plan(NamedTuple):
     is_informative: Array  # (batch,)
     probes: Array  # (batch, d)
     num_probes: Array  # how many of them are needed
+    outlier: Array  # (d,)
     beta: Array  # the reliability index, kept in a sane range
     streak: Array  # iterations in a row with a narrow interval
     explored: Array  # the sum of batch_size * eta_n so far
@@ -66,7 +67,18 @@ class Memory(NamedTuple):
 
 def blank(config: Config, dimension: int, capacity: int, seed: Array, zeros: Any) -> Memory:
     points, none = zeros(config.batch_size, dimension), zeros().astype("int32")
-    plan = Plan(points, zeros(config.batch_size) > 0, points, none, zeros(), none, zeros(), none, (zeros(), zeros()))
+    plan = Plan(
+        points,
+        zeros(config.batch_size) > 0,
+        points,
+        none,
+        zeros(dimension),
+        zeros(),
+        none,
+        zeros(),
+        none,
+        (zeros(), zeros()),
+    )
     particles = zeros(256 if dimension <= 4 else 512, dimension)
     if not config.tune:
         return Memory(plan, particles, None, None)
@@ -92,7 +104,9 @@ def _assemble(plan: Plan, particles: Array, surrogate: Surrogate, data: Data, se
     slot = jnp.arange(size)
     elsewhere = jnp.where((slot < plan.num_probes)[:, None], plan.probes, remote[slot - plan.num_probes])
     settling = (slot >= exploring) & plan.is_informative[slot - exploring]
-    return jnp.where(settling[:, None], plan.informative[slot - exploring], elsewhere)
+    batch = jnp.where(settling[:, None], plan.informative[slot - exploring], elsewhere)
+    spare = (slot == size - 1) & (slot > exploring) & (plan.streak > 0)
+    return jnp.where(spare[:, None], plan.outlier, batch)
 
 
 def update(
@@ -178,9 +192,13 @@ def _plan(
     num_exploring = (jnp.floor(explored + 1e-3) - jnp.floor(plan.explored + 1e-3)).astype(jnp.int32)
 
     u, weights = sample
-    particles = u[resample(weights * normal_cdf(-high.scores / _CAUTION), len(u) // _SAMPLE_RATIO, jnp.asarray(0.5))]
+    plausible = weights * normal_cdf(-high.scores / _CAUTION)
+    outlier = selection.outlier(data.u, failed, u, plausible)
+    particles = u[resample(plausible, len(u) // _SAMPLE_RATIO, jnp.asarray(0.5))]
     errors = (high.error, low.error)
-    plan = Plan(informative, is_informative, probes, num_probes, index, streak, explored, num_exploring, errors)
+    plan = Plan(
+        informative, is_informative, probes, num_probes, outlier, index, streak, explored, num_exploring, errors
+    )
     estimates = {
         "probability": jnp.minimum(low.probability, 1),
         "lower": jnp.minimum(interval_about(low.probability, jnp.hypot(low.error, low.noise))[0], 1),

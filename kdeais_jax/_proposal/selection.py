@@ -20,6 +20,8 @@ _REACH_SLOPE, _REACH_OFFSET = 1.15, 0.7
 _WORTH_IF_FAILING = 0.5
 # A half-space in which something failed by surprise counts for more.
 _ALARM_WEIGHT = 3.0
+# An outlier counts in full if it holds this share of the plausible failures.
+_LEAST_SHARE = 1e-4
 
 
 def most_informative(u: Array, correlation: Array, size: int) -> tuple[Array, Array]:
@@ -36,6 +38,18 @@ def most_informative(u: Array, correlation: Array, size: int) -> tuple[Array, Ar
         return (remaining, free & (u[:, 0] != u[best, 0])), (u[best], free[best])
 
     return jax.lax.scan(pick, (correlation, jnp.ones(len(u), bool)), length=size)[1]
+
+
+def outlier(visited: Array, failed: Array, u: Array, plausible: Array) -> Array:
+    """The point of ``u`` that might fail and is farthest from every failure seen.
+
+    A small second mode that the GP half suspects adds too little to the band to be picked from it.
+
+    Args:
+        plausible: Each point's importance weight times a generous chance that it fails.
+    """
+    gaps = jnp.where(failed, squared_distances(u, visited), 1e6).min(axis=1)
+    return u[jnp.argmax(gaps * jnp.minimum(plausible / (_LEAST_SHARE * plausible.sum() + 1e-35), 1))]
 
 
 def near_misses(

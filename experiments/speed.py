@@ -12,7 +12,8 @@ import tinygp
 from common import arguments, jitted, peak_megabytes, publish, saved, table
 
 import kdeais_jax as ka
-from kdeais_jax._compile import compiled, numerics
+from kdeais_jax._compile import compiled, numerics, rehearse
+from kdeais_jax._drivers import session
 
 
 def seconds(action, repeats=1):
@@ -138,11 +139,7 @@ def scaling_run(budget, dimension):
         fails_below=0,
     )
     compiling = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, duration, **_: compiling.append(
-            duration * event.endswith(("backend_compile_duration", "mlir_module_duration"))
-        )
-    )
+    session.rehearse = lambda function: compiling.append(seconds(lambda: rehearse(function)))
     total = seconds(lambda: ka.estimate(problem, budget=budget, batch_size=100, tolerance=0))
     return {"seconds": total - sum(compiling), "compiling": sum(compiling)}
 

@@ -217,12 +217,16 @@ def test_verify_confirms_a_right_surrogate_and_exposes_a_wrong_one():
     assert right.num_evaluations == plain.num_evaluations + 60
     assert right.verification.interval[0] < tail(3) < right.verification.interval[1]
 
-    # The search is shown one limit state, and the verification another.
-    two_faced = Counted(lambda x: plane(x) + 0.2 * (len(two_faced.points) > plain.num_evaluations))
-    wrong = ka.estimate(problem(two_faced), verify=60)
-    assert wrong.verification.interval[0] < tail(3.2) < wrong.verification.interval[1]
-    assert not wrong.converged
-    assert "disagrees" in wrong.status
+    def deceived(seed):
+        """The search is shown one limit state, and the verification another."""
+        searching = ka.estimate(problem(), seed=seed).num_evaluations
+        two_faced = Counted(lambda x: plane(x) + 0.2 * (len(two_faced.points) > searching))
+        return ka.estimate(problem(two_faced), verify=60, seed=seed)
+
+    wrong = [deceived(seed) for seed in range(10)]
+    assert all(not found.converged and "disagrees" in found.status for found in wrong)
+    # Ten 95% intervals miss more than three times once in a thousand.
+    assert sum(found.verification.interval[0] < tail(3.2) < found.verification.interval[1] for found in wrong) >= 7
 
 
 def test_another_problem_of_the_same_shape_compiles_nothing(caplog):

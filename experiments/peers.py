@@ -24,6 +24,7 @@ HERE = Path(__file__).resolve().parent
 OURS = "kdeais_jax"
 CAP_SECONDS = 75
 SEEDS = 5
+COLD_SEEDS = 3
 
 
 def peers_python():
@@ -77,14 +78,16 @@ def run_peer(python, peer, name, seeds):
 def run_ours(name, seeds):
     problem = jitted(ka.benchmarks.get(name).problem)
     runs = []
-    for seed in range(seeds):
-        command = [sys.executable, "-m", "kdeais_jax", "demo", name, "--json", "--seed", str(seed)]
-        with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (timed(command, KDEAIS_CACHE_DIR=cache) for _ in range(2))
-        ka.estimate(problem, seed=seed)  # So that the timed call compiles nothing.
-        start = time.perf_counter()
-        result = ka.estimate(problem, seed=seed)
-        runs.append(warm | figures(result) | {"seconds": time.perf_counter() - start, "cold": cold["process"]})
+    with tempfile.TemporaryDirectory() as caches:
+        for seed in range(seeds):
+            command = [sys.executable, "-m", "kdeais_jax", "demo", name, "--json", "--seed", str(seed)]
+            cache = f"{caches}/{min(seed, COLD_SEEDS - 1)}"
+            cold = {"cold": timed(command, KDEAIS_CACHE_DIR=cache)["process"]} if seed < COLD_SEEDS else {}
+            warm = timed(command, KDEAIS_CACHE_DIR=cache)
+            ka.estimate(problem, seed=seed)  # So that the timed call compiles nothing.
+            start = time.perf_counter()
+            result = ka.estimate(problem, seed=seed)
+            runs.append(warm | cold | figures(result) | {"seconds": time.perf_counter() - start})
     return runs
 
 

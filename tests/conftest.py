@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,6 +7,8 @@ from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("quick")
+# Tracing makes objects by the million, and each full collection walks all that JAX has cached.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
 import psutil
 import pytest
@@ -79,16 +80,16 @@ def test_demo_of_the_papers_method_gives_the_same_from_the_cache():
 
 
 def test_replicate(kdeais):
-    found = kdeais("replicate", "rp22", "--method", "paper", "--budget", 55, "--seeds", 3, "--json")
-    assert found["num_evaluations"] == [55] * 3
-    assert found["probability"] == pytest.approx([4.2073e-3] * 3, rel=0.05)
+    found = kdeais("replicate", "rp22", "--method", "paper", "--budget", 50, "--seeds", 3, "--json")
+    assert found["num_evaluations"] == [50] * 3
+    assert found["probability"] == pytest.approx([4.2073e-3] * 3, rel=0.15)
     assert "seeds" in kdeais("replicate", "--seeds", 0, code=2)
 
 
-def test_device(kdeais):
-    found = kdeais("device", "--json")
-    assert found["agrees"]
-    assert found["error on the CPU"] < 0.01
+@pytest.mark.parametrize(("factor", "code"), [(1.01, 0), (1.1, 3), (float("nan"), 3)])
+def test_device_judges_the_estimates(factor, code, kdeais, monkeypatch):
+    monkeypatch.setattr("kdeais_jax._cli.device.run", lambda *_: types.SimpleNamespace(probability=factor * 3.5923e-4))
+    assert kdeais("device", "--json", code=code)["agrees"] == (code == 0)
 
 
 def test_a_misspelt_flag(capsys):

@@ -47,7 +47,7 @@ def test_samples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 
 def test_the_sizing_example_reaches_its_target():
-    result = runpy.run_path(ROOT / "examples" / "size_a_bar.py")["result"]
+    result = runpy.run_path(str(ROOT / "examples" / "size_a_bar.py"))["result"]
     assert result.probability == pytest.approx(1e-5, rel=0.02)
 
 

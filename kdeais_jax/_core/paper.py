@@ -168,7 +168,7 @@ def _adapted(previous: Mixture, surrogate: Surrogate, pilot: Array, weights: Arr
     # The blank mixture, before the first batch, has no density.
     failing = jnp.where((surrogate.mean(u) < 0) & jnp.isfinite(failing), failing, 0)
     shares = [_PILOT_SHARE * weights / weights.sum(), (1 - _PILOT_SHARE) * failing / jnp.maximum(failing.sum(), 1e-35)]
-    return fit_mixture(jnp.concatenate([pilot, u]), jnp.concatenate(shares))
+    return fit_mixture(jnp.concatenate([pilot, u]), jnp.concatenate(shares), ridge=1e-6)
 
 
 def _screening(surrogate: Surrogate, data: Data) -> Surrogate:

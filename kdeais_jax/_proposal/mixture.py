@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .. import _random as random
@@ -97,10 +98,11 @@ def weighted_sample(mixture: Mixture, seed: Array, size: int) -> tuple[Array, Ar
 
 
 @compiled()
-def fit_mixture(u: Array, weights: Array) -> Mixture:
+def fit_mixture(u: Array, weights: Array, ridge: Array | None = None) -> Mixture:
     """Cluster weighted points by k-means, from the most separated of them.
 
-    That start gives each outlying group a cluster of its own, however little it weighs.
+    That start gives each outlying group a cluster of its own, however little it weighs. If that
+    may be a single point, a small ``ridge`` on the covariances keeps rounding from choosing its axes.
     """
     size, dimension = u.shape
     count = _num_clusters(dimension)
@@ -123,7 +125,10 @@ def fit_mixture(u: Array, weights: Array) -> Mixture:
     mass = members.sum(1) + 1e-20
     deviations = u - means[:, None]
     scatter = dot((deviations * members[:, :, None]).transpose(0, 2, 1), deviations)
-    variances, axes = jax.vmap(lambda matrix: one_at_a_time(jnp.linalg.eigh, matrix))(scatter / mass[:, None, None])
+    covariances = scatter / mass[:, None, None]
+    if ridge is not None:
+        covariances += ridge * np.minimum.outer(*[np.arange(1.0, dimension + 1)] * 2)
+    variances, axes = jax.vmap(lambda matrix: one_at_a_time(jnp.linalg.eigh, matrix))(covariances)
     # Particles repeat their ancestors, so about one in three counts. A cluster with few of
     # them takes the typical cluster's variance in every direction.
     effective = (mass**2 / (jnp.sum(members**2, axis=1) + 1e-30) / 3)[:, None]

@@ -80,9 +80,9 @@ def test_demo_of_the_papers_method_gives_the_same_from_the_cache():
 
 
 def test_replicate(kdeais):
-    found = kdeais("replicate", "rp22", "--method", "paper", "--budget", 50, "--seeds", 3, "--json")
-    assert found["num_evaluations"] == [50] * 3
-    assert found["probability"] == pytest.approx([4.2073e-3] * 3, rel=0.15)
+    found = kdeais("replicate", "rp22", "--method", "paper", "--budget", 55, "--seeds", 3, "--json")
+    assert found["num_evaluations"] == [55] * 3
+    assert found["probability"] == pytest.approx([4.2073e-3] * 3, rel=0.05)
     assert "seeds" in kdeais("replicate", "--seeds", 0, code=2)
 
 

@@ -12,7 +12,7 @@ import tinygp
 from common import arguments, jitted, peak_megabytes, publish, saved, table
 
 import kdeais_jax as ka
-from kdeais_jax._compile import compiled, numerics, rehearse
+from kdeais_jax._jax.compiling import compiled, numerics, rehearse
 from kdeais_jax._drivers import session
 
 

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import baselines, benchmarks, tuning
-    from ._core.config import Config
-    from ._core.problem import Problem
-    from ._core.result import Result
     from ._drivers.estimate import estimate
     from ._drivers.replicate import replicate
-    from ._drivers.session import Session, SolverError
+    from ._drivers.search import SolverError
+    from ._drivers.session import Session
     from ._drivers.traced import kde_ais, run
-    from ._inputs.adapters import Truncated
-    from ._inputs.distributions import Beta, Exponential, Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
+    from ._methods.config import Config
+    from ._problem.adapters import Truncated
+    from ._problem.distributions import Beta, Exponential, Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
+    from ._problem.problem import Problem
+    from ._results.result import Result
     from .tuning import tune
 
 __version__ = "0.1.0"
@@ -48,10 +49,11 @@ __all__ = [
 
 # Searched in order, cheapest to import first.
 _HOMES = (
-    "_inputs.distributions",
-    "_inputs.adapters",
-    "_core.config",
-    "_core.problem",
+    "_problem.distributions",
+    "_problem.adapters",
+    "_problem.problem",
+    "_methods.config",
+    "_drivers.search",
     "_drivers.session",
     "_drivers.estimate",
     "_drivers.traced",

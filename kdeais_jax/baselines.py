@@ -11,24 +11,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import _checks as check
-from . import _random as random
-from ._compile import compiled, numerics
-from ._core import engine
-from ._core.config import MAX_EVALUATIONS, Config
-from ._core.learning import learn, restored, shrunk
-from ._core.problem import Problem, count_components, cut_sets_of, dimension_of, margins_of, require_problem
-from ._core.result import Answer, Evaluations, Result
-from ._core.state import State, record
-from ._drivers.session import seed_words
+from ._drivers.search import seed_words
 from ._drivers.traced import evaluate
-from ._estimators.band import blind_bound
-from ._inputs.joint import chart_of, to_physical
-from ._inputs.special import normal_cdf
+from ._estimators.band import Interval, blind_bound
+from ._estimators.integration import Integral
+from ._jax import random
+from ._jax.compiling import compiled, numerics
+from ._methods import step
+from ._methods.conclusion import Answer
+from ._methods.config import MAX_EVALUATIONS, Config
+from ._methods.state import State
+from ._problem import checks as check
+from ._problem.chart import Chart, chart_of
+from ._problem.joint import to_physical
+from ._problem.problem import Problem, dimension_of, joint_of, limits_of, require_problem
+from ._problem.special import normal_cdf
 from ._proposal.mixture import Mixture, fit_mixture, weighted_sample
 from ._proposal.particles import plausible_failures
 from ._proposal.sampling import latin_hypercube, log_normal_density, resample
-from ._surrogate.system import Surrogate, system_margin
+from ._results.outcome import Evaluations, Findings, Outcome
+from ._results.result import Result
+from ._surrogate.learning import learn, restored, shrunk
+from ._surrogate.system import Surrogate
 
 __all__ = ["gpais", "monte_carlo", "two_stage"]
 
@@ -52,7 +56,7 @@ def monte_carlo(problem: Problem, *, budget: int = 10**5, seed: int = 0) -> Resu
     with numerics("float64"):
         u = np.asarray(jax.random.normal(jax.random.wrap_key_data(seed_words(seed)), (budget, dimension)))
         outputs = _evaluator(problem)(u)
-        failed = _failed(problem, outputs)
+        failed = limits_of(problem).fail(outputs)
         hits = int(failed.sum())
         lower = betaincinv(hits, budget - hits + 1, 0.025) if hits else 0.0
         upper = betaincinv(hits + 1, budget - hits, 0.975) if hits < budget else 1.0
@@ -70,23 +74,23 @@ def gpais(
     config = Config.paper(num_initial=num_initial, batch_size=batch_size, num_iterations=num_iterations)
     dimension, words, at = dimension_of(require_problem(problem)), seed_words(seed), _evaluator(problem)
     with numerics("float64"):
-        batches = [np.asarray(engine.first_batch(problem, config, words))]
+        batches = [np.asarray(step.first_batch(problem, config, words))]
         outputs, state, past = [at(batches[0])], None, []
         for iteration in range(num_iterations):
             branch = random.branch(words, iteration + 1)
             state = _learnt(problem, config, state, batches[-1], outputs[-1], branch, config.sizes(dimension)[1])
             batch, mass = _expected_indicator_draws(state.surrogate, branch, batch_size)
-            past.append((shrunk(state.surrogate), state.data, float(mass)))
+            past.append((shrunk(state.surrogate), state.data.u, float(mass)))
             batches.append(np.asarray(batch))
             outputs.append(at(batches[-1]))
 
-        u, failed = np.concatenate(batches), _failed(problem, np.concatenate(outputs))
+        u, failed = np.concatenate(batches), limits_of(problem).fail(np.concatenate(outputs))
         # Only failures enter the sum. They are padded, so that one shape serves every seed.
         padded = np.resize(u[failed], u.shape) if failed.any() else u
         ratio_sums, count = np.full(failed.sum(), float(num_initial)), num_initial
         history = {count: failed[:count].mean()}
-        for small, data, normaliser in past:
-            soft = np.asarray(_soft_failure(small, chart_of(problem._joint), data, padded))[: failed.sum()]
+        for small, known, normaliser in past:
+            soft = np.asarray(_soft_failure(small, chart_of(joint_of(problem)), known, padded))[: failed.sum()]
             # With no mass left on the GP, its draws were as good as p's.
             ratio_sums += batch_size * (soft / normaliser if normaliser > 0 else 1)
             count += batch_size
@@ -112,13 +116,12 @@ def two_stage(problem: Problem, *, budget: int = 500, split: float = 0.5, seed: 
         state = _learnt(problem, config, None, design, outputs, words, training)
         surrogate = state.surrogate
         for attempt in range(_REFITS - 1):
-            unseen = surrogate._replace(
-                posteriors=surrogate.posteriors._replace(used=surrogate.posteriors.used & False)
-            )
-            surrogate = learn(unseen, state.data, state.data.size, random.branch(words, attempt), config.batch_size)[0]
+            sites = surrogate.posteriors.sites._replace(variance=surrogate.posteriors.sites.variance + np.inf)
+            unseen = surrogate._replace(posteriors=surrogate.posteriors._replace(sites=sites))
+            surrogate = learn(unseen, state.data, random.branch(words, attempt), config.batch_size)[0]
         u, weights = map(np.asarray, _mixture_draws(surrogate, random.branch(words, _REFITS), budget - training))
         more = at(u)
-        terms = weights * _failed(problem, more)
+        terms = weights * limits_of(problem).fail(more)
         history = _running_mean(terms, training)
         return _result(
             problem, "two_stage", np.vstack([design, u]), np.vstack([outputs, more]), history, _normal_interval(terms)
@@ -156,8 +159,8 @@ def _expected_indicator_draws(surrogate: Surrogate, seed: jax.Array, size: int) 
 
 
 @compiled()
-def _soft_failure(small: Any, chart: Any, data: Any, u: jax.Array) -> jax.Array:
-    return normal_cdf(-restored(small, chart, data).score(u))
+def _soft_failure(small: Surrogate, chart: Chart, known: jax.Array, u: jax.Array) -> jax.Array:
+    return normal_cdf(-restored(small, chart, known).score(u))
 
 
 def _learnt(
@@ -165,9 +168,9 @@ def _learnt(
 ) -> State:
     """The paper's GP, brought up to date with a batch."""
     count = len(u) + (0 if state is None else int(state.data.size))
-    state = engine.with_room(problem, config, state, seed, outputs, count, budget)
-    data = record(state.data, state.iteration, u, outputs, margins_of(problem, outputs), count)[0]
-    surrogate, data = learn(state.surrogate, data, state.data.size, seed, config.batch_size)
+    state = step.with_room(problem, config, state, seed, outputs, count, budget)
+    data = step.record(state.data, state.iteration, u, outputs, limits_of(problem).margins(outputs), count)[0]
+    surrogate, data = learn(state.surrogate, data, seed, config.batch_size)
     return state._replace(surrogate=surrogate, data=data)
 
 
@@ -182,8 +185,9 @@ def _evaluator(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
         try:
             outputs = np.asarray(_evaluate_together(problem, u))
         except TypeError:
-            outputs = np.array([limit_state(x) for x in np.array(to_physical(problem._joint, u))], dtype=float)
-            outputs = outputs.reshape(len(u), count_components(problem, outputs.shape[1:]))
+            limits, points = limits_of(problem), np.array(to_physical(joint_of(problem), u))
+            outputs = np.array([limits.in_order(limit_state(x)) for x in points], dtype=float)
+            outputs = outputs.reshape(len(u), limits.count(outputs.shape[1:]))
         if not np.isfinite(outputs).all():
             raise ValueError(
                 "The limit state gave no number at some points, which the baselines cannot handle. Use estimate."
@@ -191,11 +195,6 @@ def _evaluator(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
         return outputs
 
     return at
-
-
-def _failed(problem: Problem, outputs: np.ndarray) -> np.ndarray:
-    cut_sets: Any = cut_sets_of(problem, outputs.shape[1])
-    return np.asarray(system_margin(cut_sets, margins_of(problem, outputs).T) < 0)
 
 
 def _running_mean(terms: np.ndarray, spent_before: int) -> dict[int, float]:
@@ -220,7 +219,15 @@ def _result(
 ) -> Result:
     column = np.full(len(u), np.nan)
     column[np.array(list(history)) - 1] = list(history.values())
-    saw_failure = _failed(problem, outputs).any()
-    answer = Answer(column[-1], *interval, False, False, saw_failure, 0.0, {"probability": column}, None)
-    evaluations = Evaluations(np.asarray(to_physical(problem._joint, u)), outputs, len(u))
-    return Result(problem, Config(tolerance=0.0), answer, evaluations, None, method)
+    answer = Answer(
+        probability=column[-1],
+        interval=Interval(*interval),
+        converged=False,
+        finished=False,
+        saw_failure=limits_of(problem).fail(outputs).any(),
+        integral=Integral(value=column[-1], error=0.0),
+        history={"probability": column},
+    )
+    evaluations = Evaluations(x=np.asarray(to_physical(joint_of(problem), u)), outputs=outputs, size=len(u))
+    findings = Findings(answer=answer, evaluations=evaluations, fitted=None)
+    return Result(Outcome(problem=problem, findings=findings, tolerance=0.0, method=method, stops=False))

@@ -14,11 +14,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from . import _checks as check
-from ._compile import compiled
-from ._core.problem import Problem
-from ._inputs.adapters import Truncated
-from ._inputs.distributions import Exponential, Gumbel, LogNormal, Normal, Uniform
+from ._problem import checks as check
+from ._problem.adapters import Truncated
+from ._problem.distributions import Exponential, Gumbel, LogNormal, Normal, Uniform
+from ._problem.problem import Problem
 
 __all__ = ["Benchmark", "get", "names"]
 
@@ -192,10 +191,3 @@ def get(name: str) -> Benchmark:
     reference, build = _TABLE[check.one_of("The benchmark's name", name, _TABLE)]
     problem, components = build()
     return Benchmark(name, problem, reference, components)
-
-
-@compiled("name")
-def _limit_state_of(name: str, x: Array) -> Any:
-    """By name, so that the command line can keep its code."""
-    limit_state: Any = get(name).problem.limit_state
-    return limit_state(x)

@@ -6,14 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import _checks as check
-from . import _random as random
-from ._compile import compiled
-from ._core.learning import restored
-from ._core.result import Fitted, Result
-from ._inputs.joint import Joint, chart_of
-from ._proposal.kde import Kde, exploration_share
+from ._jax import random
+from ._jax.compiling import compiled
+from ._methods.conclusion import Fitted
+from ._problem import checks as check
+from ._problem.chart import chart_of
+from ._problem.joint import Joint
+from ._problem.problem import joint_of
+from ._proposal.kde import Kde, Schedule
 from ._proposal.tuning import Landscape, Settings, descend, survey
+from ._results.result import Result, analysis_of, outcome_of
+from ._surrogate.learning import restored
 
 __all__ = ["Tuned", "objective", "tune"]
 
@@ -31,7 +34,7 @@ class Tuned:
 
     def proposal(self, x: Any) -> np.ndarray:
         """The tuned proposal's density at (..., inputs) points."""
-        return self._result._density(self._kde, x)
+        return analysis_of(self._result).density(self._kde, x)
 
 
 def objective(
@@ -50,9 +53,9 @@ def objective(
     )
 
     def for_one(fitted: Fitted) -> jax.Array:
-        return _objective(_landscape(result.problem._joint, fitted, key), settings)
+        return _objective(_landscape(joint_of(result.problem), fitted, key), settings)
 
-    fitted = result._fit()
+    fitted = outcome_of(result).findings.fitted or analysis_of(result).fitted
     return jax.vmap(for_one)(fitted) if np.ndim(fitted.data.size) else for_one(fitted)
 
 
@@ -61,10 +64,12 @@ def tune(result: Result, *, seed: int = 0, num_steps: int = 60) -> Tuned:
     if not isinstance(result, Result):
         raise TypeError(f"tune takes the result of a run, whose surrogate it uses, not {type(result).__name__}.")
     num_steps = check.whole("num_steps", num_steps, 0, 10**5)
-    with result._numerics():
+    with analysis_of(result).numerics():
         key = jax.random.key(check.whole("seed", seed, 0, 2**31 - 1))
-        landscape, fresh = (_landscape(result.problem._joint, result._fit(), k) for k in jax.random.split(key))
-        share = exploration_share(len(result.history["probability"]), 0.3, 0.5)
+        landscape, fresh = (
+            _landscape(joint_of(result.problem), analysis_of(result).fitted, k) for k in jax.random.split(key)
+        )
+        share = Schedule(iteration=len(result.history["probability"]), constant=0.3, decay=0.5).share
         settings, kde, value = jax.device_get(_tuned(landscape, fresh, Settings(0.97, 0.2, share), num_steps))
     alpha, bandwidth, exploration = map(float, settings)
     return Tuned(alpha, bandwidth, exploration, float(np.expm1(value)), result, kde)
@@ -72,7 +77,7 @@ def tune(result: Result, *, seed: int = 0, num_steps: int = 60) -> Tuned:
 
 @compiled()
 def _landscape(joint: Joint, fitted: Fitted, key: jax.Array) -> Landscape:
-    return survey(restored(fitted.surrogate, chart_of(joint), fitted.data), fitted.mixture, random.seed_of(key))
+    return survey(restored(fitted.surrogate, chart_of(joint), fitted.data.u), fitted.mixture, random.seed_of(key))
 
 
 @compiled()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from kdeais_jax import _executables
-from kdeais_jax._compile import compiled, numerics, rehearse
+from kdeais_jax._jax.compiling import compiled, numerics, rehearse
 from kdeais_jax._proposal.mixture import fit_mixture
 
 

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import kdeais_jax as ka
-from kdeais_jax._inputs.adapters import as_distribution
-from kdeais_jax._inputs.joint import chart_of, to_normal, to_physical
+from kdeais_jax._problem.adapters import as_distribution
+from kdeais_jax._problem.joint import chart_of, to_normal, to_physical
 
 pytestmark = pytest.mark.usefixtures("x64")
 SCORES = np.array([-8, -6, -3.3, -1, -0.01, 0.4, 2.7, 6, 8])

@@ -8,11 +8,11 @@ import tinygp
 from scipy import stats
 from tinygp import kernels
 
-from kdeais_jax import _random as random
+from kdeais_jax._jax import random
 from kdeais_jax._estimators import mis
 from kdeais_jax._estimators.integration import Integral
 from kdeais_jax._estimators.verification import verify
-from kdeais_jax._inputs.joint import chart_of
+from kdeais_jax._problem.joint import chart_of
 from kdeais_jax._proposal.kde import Kde, exploration_share, silverman
 from kdeais_jax._proposal.mixture import fit_mixture, weighted_sample
 from kdeais_jax._proposal.sampling import log_normal_density

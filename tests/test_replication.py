@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import kdeais_jax as ka
-from kdeais_jax._compile import compiler_options
+from kdeais_jax._jax.compiling import compiler_options
 
 from .support import problem, tail
 

@@ -1,6 +1,5 @@
 """One function for each command. Each imports only what it needs, and returns the exit code."""
 
-import functools
 import json
 import sys
 from argparse import Namespace
@@ -16,9 +15,9 @@ def _warn(message: str) -> None:
 
 
 def _benchmark(arguments: Namespace) -> tuple[Any, Any]:
-    enable_cache(whole_runs=arguments.command == "replicate")
+    enable_cache()
     from .. import benchmarks
-    from .._core.config import Config, overridden
+    from .._methods.config import Config, overridden
 
     # The paper's setting for the cantilever, whose first batch is large enough for any benchmark.
     config = Config.paper(num_initial=50, num_iterations=50) if arguments.method == "paper" else None
@@ -27,20 +26,26 @@ def _benchmark(arguments: Namespace) -> tuple[Any, Any]:
 
 def demo(arguments: Namespace) -> int:
     benchmark, config = _benchmark(arguments)
-    from .._core import plots, summary
+    import jax
+
     from .._drivers.estimate import estimate
-    from ..benchmarks import _limit_state_of
+    from .._jax.pytree import replaced
+    from .._results import plots, summary
+    from .._results.result import analysis_of
 
     if arguments.plot is not None:
         plots.require_writable(arguments.plot)
-    problem = benchmark.problem._replace(limit_state=functools.partial(_limit_state_of, benchmark.name))
+    problem = replaced(benchmark.problem, limit_state=jax.jit(benchmark.problem.limit_state))
     result = estimate(problem, config=config, seed=arguments.seed)
     if arguments.json:
         print(
-            json.dumps(summary.headline(result) | {"name": benchmark.name, "reference": benchmark.reference}, indent=2)
+            json.dumps(
+                summary.headline(analysis_of(result)) | {"name": benchmark.name, "reference": benchmark.reference},
+                indent=2,
+            )
         )
     else:
-        print(f"{'Benchmark':<21}{benchmark.name}\n{summary.text(result, benchmark.reference)}")
+        print(f"{'Benchmark':<21}{benchmark.name}\n{summary.text(analysis_of(result), benchmark.reference)}")
     if arguments.plot is not None:
         result.plot(arguments.plot)
     return CONVERGED

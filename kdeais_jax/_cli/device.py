@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from .. import benchmarks
-from .._compile import numerics
-from .._core.config import Config
 from .._drivers.traced import run
+from .._jax.compiling import numerics
+from .._methods.config import Config
 
 _NUM_SEEDS = 8
 # Rounding sends the two devices to different points, so they agree as two seeds do.

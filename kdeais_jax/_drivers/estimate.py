@@ -16,13 +16,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import _checks as check
-from .._core.config import MAX_BATCH, Config
-from .._core.problem import Problem, require_problem
-from .._core.result import Result
-from .._core.summary import relative_half_width
+from .._methods.config import MAX_BATCH, Config, overridden
+from .._problem import checks as check
+from .._problem.problem import Problem, require_problem
+from .._results.result import Result
+from .._results.summary import relative_half_width
 from .journal import Journal
-from .session import Session
+from .search import Search
 
 # Evaluates one point, given its id and x. It returns the keywords of `Logbook.tell`, and raises
 # only for trouble that is not the solver's.
@@ -75,17 +75,17 @@ def estimate(
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
     if batch_size is None and config is None:
         batch_size = batch_size_for(getattr(executor, "_max_workers", 1))
-    settings: Any = {"budget": budget, "tolerance": tolerance, "batch_size": batch_size, "verify": verify}
-    with Session(problem, config=config, seed=seed, precision=precision, **settings) as session:
+    config = overridden(config, budget=budget, tolerance=tolerance, batch_size=batch_size, verify=verify)
+    with Search(problem, config, seed, precision) as search:
         if journal is not None:
-            session._book.attach(Journal(journal, problem.names, _fingerprint(limit_state), same_solver))
+            search.book.attach(Journal(journal, problem.names, _fingerprint(limit_state), same_solver))
         try:
-            drive(session, functools.partial(_call, limit_state, timeout, precision), executor, progress)
-            return session.result()
+            drive(search, functools.partial(_call, limit_state, timeout, precision), executor, progress)
+            return search.result()
         except BaseException as error:
-            told = [point for point in session._book.points.values() if point.output is not None]
+            told = [point for point in search.book.points.values() if point.output is not None]
             if told and journal is None:
-                error.evaluations = (np.array([p.x for p in told]), session._book.outputs(told))  # type: ignore[attr-defined]
+                error.evaluations = (np.array([p.x for p in told]), search.book.outputs(told))  # type: ignore[attr-defined]
                 error.add_note(
                     f"The {len(told)} evaluations so far are in this exception's `evaluations`, as (x, outputs)."
                 )
@@ -97,10 +97,10 @@ def batch_size_for(workers: int) -> int:
     return min(-(-Config().batch_size // workers) * workers, MAX_BATCH)
 
 
-def drive(session: Session, evaluator: Evaluator, executor: Any, progress: bool | None) -> None:
+def drive(search: Search, evaluator: Evaluator, executor: Any, progress: bool | None) -> None:
     """Ask, evaluate and tell until the run is over."""
-    book = session._book
-    with _Progress(session, sys.stderr.isatty() if progress is None else progress) as bar:
+    book = search.book
+    with _Progress(search, sys.stderr.isatty() if progress is None else progress) as bar:
 
         def record(id: int, outcome: dict[str, Any]) -> None:
             try:
@@ -111,7 +111,7 @@ def drive(session: Session, evaluator: Evaluator, executor: Any, progress: bool 
                 book.tell(id, **outcome | {"output": None, "error": str(error)})
             bar.refresh()
 
-        while points := session.ask():
+        while points := search.ask():
             bar.refresh()
             if executor is not None:
                 _evaluate_together(points, evaluator, executor, record, book.require_space)
@@ -203,13 +203,13 @@ def _fingerprint(function: Any) -> dict[str, str]:
 class _Progress:
     """One line on standard error: evaluations spent, and the running estimate."""
 
-    def __init__(self, session: Session, shown: bool) -> None:
-        self._session, self._bar = session, None
+    def __init__(self, search: Search, shown: bool) -> None:
+        self._search, self._bar = search, None
         if shown:
             from tqdm import tqdm
 
             layout = "{n_fmt}/{total_fmt} evaluations |{bar:16}| {elapsed}{postfix}"
-            self._bar = tqdm(total=session._budget + session._config.verify, bar_format=layout, leave=False)
+            self._bar = tqdm(total=search.budget + search.config.verify, bar_format=layout, leave=False)
 
     def __enter__(self) -> "_Progress":
         return self
@@ -221,9 +221,9 @@ class _Progress:
     def refresh(self) -> None:
         if self._bar is None:
             return
-        told = [p for p in self._session._book.points.values() if p.told and p.role != "earlier" and p.u is not None]
+        told = [p for p in self._search.book.points.values() if p.told and p.role != "earlier" and p.u is not None]
         notes = []
-        if (state := self._session._state) is not None:
+        if (state := self._search.state) is not None:
             last = {name: float(np.asarray(column)[int(state.data.size) - 1]) for name, column in state.history.items()}
             notes.append(f"P_F {last['probability']:.3g}")
             if (

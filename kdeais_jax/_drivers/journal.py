@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 FORMAT = "kdeais-journal"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 2**30
 # Kept on disk beside the journal and given up when the disk fills, so that the evaluations
 # under way can still be written.
@@ -60,7 +60,7 @@ def read_records(path: Path) -> tuple[list[dict[str, Any]], int]:
 def _check_header(path: Path, header: Any) -> None:
     if not isinstance(header, dict) or header.get("format") != FORMAT or "inputs" not in header:
         raise JournalError(f"{path} is not a kdeais journal.")
-    if header.get("version") != VERSION:
+    if header.get("version") not in range(1, VERSION + 1):
         raise JournalError(
             f"{path} has format version {header.get('version')}; this release reads up to {VERSION}. Upgrade "
             "kdeais_jax."

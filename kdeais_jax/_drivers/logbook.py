@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._compile import numerics
-from .._core.config import MAX_EVALUATIONS
-from .._core.problem import Problem, count_components
-from .._inputs.joint import to_normal, to_physical
+from .._jax.compiling import numerics
+from .._methods.config import MAX_EVALUATIONS
+from .._problem import checks as check
+from .._problem.joint import to_normal, to_physical
+from .._problem.problem import Problem, joint_of, limits_of
 from .journal import Journal
 
 
@@ -29,6 +29,7 @@ class Point:
 class Logbook:
     def __init__(self, problem: Problem, precision: str) -> None:
         self.problem, self.precision = problem, precision
+        self._limits = limits_of(problem)
         self.points: dict[int, Point] = {}
         self.batches: list[list[Point]] = []  # of the points that have a u
         self.num_components: int | None = None
@@ -71,8 +72,8 @@ class Logbook:
         values = [self.as_output(output) for output in outputs]
         if len({len(value) for value in values if value is not None}) > 1:
             raise ValueError("Every output must have the same number of components.")
-        entries = [{"x": row.tolist(), "output": _as_list(value)} for row, value in zip(x, values, strict=True)]
-        known = {str({"x": p.x.tolist(), "output": _as_list(p.output)}) for p in self.points.values() if p.told}
+        entries = [{"x": row.tolist(), "output": self._stored(value)} for row, value in zip(x, values, strict=True)]
+        known = {str({"x": p.x.tolist(), "output": self._stored(p.output)}) for p in self.points.values() if p.told}
         if new := [entry for text, entry in {str(entry): entry for entry in entries}.items() if text not in known]:
             check.whole(
                 "The number of evaluations",
@@ -98,7 +99,7 @@ class Logbook:
             value = self.as_output(output)
             if value is None:
                 details["error"] = error or ("no output" if output is None else f"the output was {output}")
-            self._commit({"type": "result", "id": int(id), "output": _as_list(value), **details})
+            self._commit({"type": "result", "id": int(id), "output": self._stored(value), **details})
 
     def discard(self) -> None:
         """Set aside points of which none has an answer, so that a mended solver starts afresh."""
@@ -108,10 +109,10 @@ class Logbook:
         """(components,), or None for no answer."""
         if output is None:
             return None
-        values = _as_numbers(output)
+        values = _as_numbers(self._limits.in_order(output))
         if not np.isfinite(values).all():
             return None
-        count = count_components(self.problem, values.shape)
+        count = self._limits.count(values.shape)
         if self.num_components not in (None, count):
             raise ValueError(f"limit_state returned {count} components, after {self.num_components} before.")
         return values.reshape(count)
@@ -125,6 +126,12 @@ class Logbook:
                 self._apply_batch(record["role"], record["points"])
             elif record["type"] == "result" and record["id"] in self.points:
                 self._apply_result(record)
+
+    def _stored(self, value: np.ndarray | None) -> list[float] | dict[str, float] | None:
+        """Named outputs are stored by name, so that they may be listed in another order later."""
+        if value is None or self._limits.names is None:
+            return None if value is None else value.tolist()
+        return dict(zip(self._limits.names, value.tolist(), strict=True))
 
     def _commit(self, record: dict[str, Any]) -> None:
         if self.journal is not None:
@@ -151,7 +158,7 @@ class Logbook:
 
     def _locate(self, entries: list[dict[str, Any]]) -> list[np.ndarray | None]:
         """Each point's u: as stored, unless the distributions have changed since."""
-        joint, x = self.problem._joint, np.array([entry["x"] for entry in entries], float)
+        joint, x = joint_of(self.problem), np.array([entry["x"] for entry in entries], float)
         with numerics(self.precision):
             if len(entries[0].get("u", ())) == len(joint.random):
                 u = np.array([entry["u"] for entry in entries])
@@ -166,14 +173,10 @@ class Logbook:
 def _as_numbers(output: Any) -> np.ndarray:
     try:
         values = np.asarray(output)
-        if values.dtype.kind in "iufO":
+        if values.dtype.kind in "biufO":
             return values.astype(float)
         if values.dtype.kind == "c":  # As from a root of a negative number.
             return np.where(values.imag == 0, values.real, np.nan)
     except (TypeError, ValueError):
         pass
     raise TypeError(f"limit_state must return real numbers, not {output!r}.")
-
-
-def _as_list(value: np.ndarray | None) -> list[float] | None:
-    return None if value is None else value.tolist()

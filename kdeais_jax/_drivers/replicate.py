@@ -4,19 +4,19 @@ import concurrent.futures
 import functools
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .. import _checks as check
-from .._compile import compiler_options, num_cores, numerics
-from .._core.config import Config, overridden
-from .._core.problem import Problem, dimension_of, require_problem
-from .._core.result import Result
-from .._pytree import take
-from .session import seed_words
+from .._jax.compiling import compiler_options, num_cores, numerics
+from .._jax.pytree import replaced, take
+from .._methods.config import Config, overridden
+from .._problem import checks as check
+from .._problem.problem import Problem, dimension_of, require_problem
+from .._results.outcome import Findings
+from .._results.result import Result
+from .search import outcome_for, seed_words
 from .traced import expects_crashes, met_crashes, whole_run
 
 # An accelerator gets as many seeds at once as fit in this much memory, at a dozen n-by-n
@@ -33,8 +33,7 @@ class Replication(Result):
         return len(self.probability)
 
     def __getitem__(self, index: int) -> Result:
-        parts = take((self._answer, self._evaluations, self._fitted), range(len(self))[index])
-        return Result(self.problem, self._config, *parts, method=self.method)
+        return Result(replaced(self._outcome, findings=take(self._outcome.findings, range(len(self))[index])))
 
     def summary(self, reference: float | None = None) -> dict[str, float]:
         """Spread and cost; with the true P_F, also bias, error and coverage. Errors are relative."""
@@ -95,16 +94,16 @@ def replicate(
         group_size = 1 if jax.default_backend() == "cpu" else int(np.clip(fitting, 1, _MAX_GROUP))
     group_size = min(check.whole("group_size", group_size, 1, 10**6), -(-len(words) // jax.device_count()))
 
-    with numerics(precision):
+    with numerics(check.precision(precision)):
         parts = _in_groups(problem, config, words, group_size, expects_crashes(problem), precision)
         if met_crashes(parts):
             parts = _in_groups(problem, config, words, group_size, True, precision)
-    return Replication(problem, config, *parts)
+    return Replication(outcome_for(problem, config, parts))
 
 
 def _in_groups(
     problem: Problem, config: Config, words: np.ndarray, group_size: int, crashes: bool, precision: str
-) -> Any:
+) -> Findings:
     """Only one group a thread is on the devices at a time; results gather in host memory."""
     size = group_size * jax.device_count()
     padded = np.resize(words, (-(-len(words) // size), size, 2))
@@ -114,7 +113,7 @@ def _in_groups(
     def place(group: np.ndarray) -> jax.Array:
         return jax.make_array_from_callback(group.shape, sharding, lambda index: group[index])
 
-    def run_group(group: np.ndarray) -> Any:
+    def run_group(group: np.ndarray) -> Findings:
         with jax.enable_x64(precision == "float64"):
             parts = program(problem, config, place(group))
             if jax.process_count() > 1:
@@ -141,9 +140,9 @@ def _in_groups(
 
 
 @functools.cache
-def _program(group_size: int, crashes: bool) -> tuple[Mesh, Callable[..., Any]]:
-    def on_device(problem: Problem, config: Config, words: jax.Array) -> Any:
-        def one(key: jax.Array) -> Any:
+def _program(group_size: int, crashes: bool) -> tuple[Mesh, Callable[..., Findings]]:
+    def on_device(problem: Problem, config: Config, words: jax.Array) -> Findings:
+        def one(key: jax.Array) -> Findings:
             return whole_run(problem, config, key, crashes)
 
         return jax.vmap(one)(words) if group_size > 1 else jax.tree.map(lambda leaf: leaf[None], one(words[0]))

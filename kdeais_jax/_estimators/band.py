@@ -4,14 +4,15 @@ With s = sqrt(pi (1 - pi)), Gebelein's inequality bounds the posterior variance 
 double integral of s(u) s(v) |rho(u, v)| under p, where rho is the GP's posterior correlation.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from .. import _random as random
-from .._compile import compiled
-from .._inputs.special import normal_cdf
+from .._jax import random
+from .._jax.compiling import compiled
+from .._problem.special import normal_cdf
+from .._proposal.mixture import Sample
 from .._proposal.sampling import resample
 from .._surrogate.system import Surrogate
 
@@ -21,19 +22,24 @@ BAND_SIZE = 192
 _BOUNDS_PER_HALF_WIDTH = 1.5
 
 
+class Interval(NamedTuple):
+    lower: ArrayLike
+    upper: ArrayLike
+
+
 class Assessment(NamedTuple):
-    probability: Array  # P(mean < 0) on this sample
-    noise: Array  # its standard error, were the points independent
-    expected: Array  # E_p[pi]
-    error: Array  # the 95% half-width due to the surrogate
-    scores: Array  # z at each point of the sample
-    band: Array  # (b, d) points from p s, the best density for the error that remains
-    correlation: Array  # (b, b) of the margin there
+    probability: Scalar  # P(mean < 0) on this sample
+    noise: Scalar  # its standard error, were the points independent
+    expected: Scalar  # E_p[pi]
+    error: Scalar  # the 95% half-width due to the surrogate
+    scores: Float[Array, " m"]  # z at each point of the sample
+    band: Float[Array, "b d"]  # points from p s, the best density for the error that remains
+    correlation: Float[Array, "b b"]  # of the margin there
 
 
 @compiled("size")
-def assess(surrogate: Surrogate, u: Array, weights: Array, seed: Array, size: int) -> Assessment:
-    """``u`` and ``weights`` are an importance sample of p."""
+def assess(surrogate: Surrogate, sample: Sample, seed: Array, size: int) -> Assessment:
+    u, weights = sample
     mean, std = surrogate.components(u)
     scores = mean / std
     score = surrogate.combine(scores)
@@ -45,26 +51,25 @@ def assess(surrogate: Surrogate, u: Array, weights: Array, seed: Array, size: in
     failing = jnp.where(score < 0, weights, 0)
     probability = failing.sum()
     # Rounded outputs shift the whole boundary one way, by an amount that no further point settles.
-    shift = jnp.pad(surrogate.rounding, (0, len(mean) - len(surrogate.rounding)))
-    rounded = jnp.sum(jnp.where(surrogate.combine(mean + shift[:, None]) >= 0, failing, 0))
+    rounded = jnp.sum(jnp.where(surrogate.combine(mean + surrogate.rounding[:, None]) >= 0, failing, 0))
     shares = failing / jnp.maximum(probability, 1e-35)
     return Assessment(
-        probability,
-        probability * jnp.sqrt(jnp.maximum(jnp.sum(shares**2) - 1 / len(u), 0)),
-        jnp.sum(weights * jnp.where(score < 0, 1 - tail, tail)),
-        _BOUNDS_PER_HALF_WIDTH * doubt.sum() * jnp.sqrt(jnp.mean(jnp.abs(correlation))) + rounded,
-        score,
-        u[chosen],
-        correlation,
+        probability=probability,
+        noise=probability * jnp.sqrt(jnp.maximum(jnp.sum(shares**2) - 1 / len(u), 0)),
+        expected=jnp.sum(weights * jnp.where(score < 0, 1 - tail, tail)),
+        error=_BOUNDS_PER_HALF_WIDTH * doubt.sum() * jnp.sqrt(jnp.mean(jnp.abs(correlation))) + rounded,
+        scores=score,
+        band=u[chosen],
+        correlation=correlation,
     )
 
 
-def interval_about(probability: Array, half_width: Array) -> tuple[Array, Array]:
+def interval_about(probability: Array, half_width: Array) -> Interval:
     """Symmetric in log P_F, so that a wide interval stays above zero."""
     upper = probability + half_width
-    return probability * (probability / jnp.maximum(upper, 1e-35)), jnp.minimum(upper, 1)
+    return Interval(lower=probability * (probability / jnp.maximum(upper, 1e-35)), upper=jnp.minimum(upper, 1))
 
 
-def blind_bound(count: Any) -> Any:
+def blind_bound(count: ArrayLike) -> ArrayLike:
     """The 95% upper bound on P_F after this many draws from p, of which none failed."""
     return 1 - 0.05 ** (1 / count)

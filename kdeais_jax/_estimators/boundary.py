@@ -1,19 +1,20 @@
 """What the surrogate's failure boundary says: importances, sensitivities and design points."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
-from .. import _random as random
-from .._compile import compiled
-from .._inputs.joint import NUM_KNOTS, Joint, correlate, knot_position, knots
+from .._jax import random
+from .._jax.compiling import compiled
+from .._jax.linalg import dot
+from .._jax.pytree import in_chunks
+from .._problem.chart import knot_position
+from .._problem.joint import NUM_KNOTS, Joint, correlate, knots
 from .._proposal.mixture import Mixture, weighted_sample
 from .._proposal.sampling import resample
-from .._pytree import in_chunks
-from .._surrogate.kernel import dot
 from .._surrogate.system import Surrogate
 
 _SAMPLE_SIZE = 2**16
@@ -24,20 +25,22 @@ _WALK_STEPS = 120
 
 
 class Boundary(NamedTuple):
-    importances: Array  # (d,)
-    shares: Array  # (components,)
-    flux: Array  # (d, knots): dP_F for a unit shift of each input's score near each knot
-    factor_gradient: Array  # (d, d): dP_F / dL, for scores = L u
-    margin_gradient: Array  # (components,): dP_F for a unit rise of each component's margin
-    failures: Array  # (walkers, d) from p given failure
+    """A side is an output's first limit, or its second."""
+
+    importances: Float[Array, " d"]
+    shares: Float[Array, "sides outputs"]
+    flux: Float[Array, "d knots"]  # dP_F for a unit shift of each input's score near each knot
+    factor_gradient: Float[Array, "d d"]  # dP_F / dL, for scores = L u
+    margin_gradient: Float[Array, "sides outputs"]  # dP_F for a unit rise of the margin at each limit
+    failures: Float[Array, "walkers d"]  # from p given failure
 
 
 def _linearise(surrogate: Surrogate, u: Array) -> tuple[Array, Array, Array, Array]:
-    """Component means, and at each point the signed distance to the boundary, its normal, its slope."""
+    """Latent means, and at each point the signed distance to the boundary, its normal, its slope."""
 
     def total(points: Array) -> tuple[Array, tuple[Array, Array]]:
-        means = surrogate.component_means(points)
-        margin = surrogate.combine(means)
+        means = surrogate.latent_means(points)
+        margin = surrogate.combine(surrogate.folded(means))
         return margin.sum(), (means.T, margin)
 
     gradient, (means, margin) = in_chunks(jax.grad(total, has_aux=True), u, 256)
@@ -70,25 +73,29 @@ def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boun
     column = jnp.arange(u.shape[1])
     flux = jnp.zeros((u.shape[1], NUM_KNOTS)).at[column, knot].add(push * (1 - fraction))
 
-    components = len(surrogate.units)
-    deciding = jax.grad(lambda values: surrogate.combine(values).sum())(means)[:components]
-    rise = jax.vmap(lambda hyper: jnp.exp(hyper.warp(jnp.zeros(()))[1]))(surrogate.posteriors.hyper) / surrogate.units
+    count, margins = surrogate.cut_sets.shape[1], surrogate.folded(means)
+    sides = jnp.stack([margins == means, margins != means])[:, :count]
+    deciding = jax.grad(lambda values: surrogate.combine(surrogate.folded(values)).sum())(means)[:count]
+    limits = jnp.stack([jnp.zeros_like(surrogate.widths), jnp.nan_to_num(surrogate.widths, posinf=0)])
+    rise = jax.vmap(lambda warp, at: jnp.exp(warp.log_slope(warp.inverse(at))), (0, 1), 1)(
+        surrogate.posteriors.model.warp, limits
+    )
     # A failure is shared equally by the components of the cut sets that have failed.
     sets = surrogate.cut_sets.astype(float)
-    broken = dot(sets, (means[:components] >= 0).astype(float)) == 0
+    broken = dot(sets, (margins[:count] >= 0).astype(float)) == 0
     blamed = dot(sets.T, broken.astype(float)) > 0
     return Boundary(
-        importances / (importances.sum() + 1e-35),
-        dot(blamed / jnp.maximum(blamed.sum(axis=0), 1), failing) / mass,
-        flux.at[column, knot + 1].add(push * fraction),
-        dot(push.T, on),
-        -dot(deciding, area / slope) * rise,
-        u[resample(failing, _NUM_WALKERS, random.uniform(seed))],
+        importances=importances / (importances.sum() + 1e-35),
+        shares=dot(sides * blamed / jnp.maximum(blamed.sum(axis=0), 1), failing) / mass,
+        flux=flux.at[column, knot + 1].add(push * fraction),
+        factor_gradient=dot(push.T, on),
+        margin_gradient=-dot(sides * deciding, area / slope) * (rise / surrogate.units)[:, :count],
+        failures=u[resample(failing, _NUM_WALKERS, random.uniform(seed))],
     )
 
 
 @compiled()
-def parameter_gradient(joint: Joint, boundary: Boundary) -> Any:
+def parameter_gradient(joint: Joint, boundary: Boundary) -> Joint:
     """dP_F in every leaf of ``joint``, with the inputs' Pearson correlation held."""
     scores = jnp.outer(knots(), jnp.ones(len(joint.random)))
     stretch = jax.jvp(lambda z: joint.by_column("from_normal", z), (scores,), (jnp.ones_like(scores),))[1]

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _random as random
-from .._compile import compiled
+from .._jax import random
+from .._jax.compiling import compiled
 from .._proposal.mixture import Mixture, weighted_sample
 from .._surrogate.system import Surrogate
 

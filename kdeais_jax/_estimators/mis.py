@@ -1,7 +1,5 @@
 """The paper's estimators, by multiple importance sampling under the balance heuristic."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,11 +18,11 @@ def mis(failed: Array, weights: Array) -> Array:
     return jnp.sum(jnp.where(failed, weights, 0))
 
 
-def mf_mis(surrogate_term: Any, failed: Array, predicted: Array, weights: Array) -> Array:
+def mf_mis(surrogate_term: Array, failed: Array, predicted: Array, weights: Array) -> Array:
     """The surrogate's P_F plus the weighted residual of the indicators."""
     return surrogate_term + jnp.sum((failed.astype(weights.dtype) - predicted) * weights)
 
 
-def surrogate_error(soft_mass: Any, failed: Array, soft: Array, weights: Array) -> Array:
+def surrogate_error(soft_mass: Array, failed: Array, soft: Array, weights: Array) -> Array:
     """r_n = E_p|pi - 1_F|, as P_F + E_p[pi] - 2 E_p[pi 1_F] (the paper's proposition)."""
     return mis(failed, weights) + soft_mass - 2 * mis(failed, soft * weights)

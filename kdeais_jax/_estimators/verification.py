@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .band import Interval
 from .integration import Integral
 from .mis import mf_mis
 
@@ -23,7 +24,7 @@ class Verification(NamedTuple):
     agrees: Any
 
 
-def verify(term: Integral, failed: Array, score: Array, weights: Array, interval: tuple[Array, Array]) -> Verification:
+def verify(term: Integral, failed: Array, score: Array, weights: Array, interval: Interval) -> Verification:
     """The surrogate's integral plus the mean weighted residual, held against ``interval``.
 
     Args:
@@ -41,8 +42,7 @@ def verify(term: Integral, failed: Array, score: Array, weights: Array, interval
     variance = (size * residuals.var() + _IMAGINED_DISAGREEMENTS * typical) / size**2
     half_width = 1.96 * jnp.hypot(unit * jnp.sqrt(variance), term.error)
     lower, upper = jnp.clip(probability - half_width, 0, 1), jnp.clip(probability + half_width, 0, 1)
-    outside = (probability < interval[0]) | (probability > interval[1])
+    outside = (probability < interval.lower) | (probability > interval.upper)
     blundered = jnp.any((failed != predicted) & (jnp.abs(score) > _CERTAIN_SCORE))
-    return Verification(
-        probability, (lower, upper), (lower <= interval[1]) & (upper >= interval[0]) & ~(outside & blundered)
-    )
+    agrees = (lower <= interval.upper) & (upper >= interval.lower) & ~(outside & blundered)
+    return Verification(probability=probability, interval=(lower, upper), agrees=agrees)

@@ -1,15 +1,16 @@
 """The paper's proposal: a weighted Gaussian KDE in u-space, mixed with p."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import logsumexp
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from .. import _random as random
-from .._pytree import in_chunks
+from .._jax import random
+from .._jax.pytree import in_chunks
 from .sampling import log_normal_density, resample
 
 # A KDE resampled to this many centres is still an exact proposal, since the same KDE is drawn
@@ -20,10 +21,10 @@ NUM_CENTRES = 512
 class Kde(NamedTuple):
     """q = (1 - exploration) * KDE + exploration * p."""
 
-    centres: Array  # (c, d)
-    log_weights: Array  # (c,), normalised
-    bandwidth: Array  # (d,): h
-    exploration: Array  # eta
+    centres: Float[Array, "c d"]
+    log_weights: Float[Array, " c"]  # normalised
+    bandwidth: Float[Array, " d"]  # h
+    exploration: Scalar  # eta
 
     def log_density(self, u: Array) -> Array:
         scaled = (self.centres / self.bandwidth).T
@@ -54,15 +55,31 @@ def silverman(u: Array, weights: Array) -> Array:
     return jnp.where(size > 1.5, jnp.sqrt(variance), 1) * (4 / ((dimension + 2) * size)) ** (1 / (dimension + 4))
 
 
-def weighted_kde(u: Array, weights: Array, bandwidth: Any, exploration: Any, seed: Array) -> Kde:
+def weighted_kde(u: Array, weights: Array, bandwidth: Scalar | None, exploration: Scalar, seed: Array) -> Kde:
     """The KDE of weighted points, resampled. No ``bandwidth`` means Silverman's rule."""
     bandwidth = silverman(u, weights) if bandwidth is None else jnp.full(u.shape[1], bandwidth, u.dtype)
     centres = u[resample(weights, NUM_CENTRES, random.uniform(seed))]
+    log_weights = jnp.full(NUM_CENTRES, -math.log(NUM_CENTRES), u.dtype)
+    return Kde(centres=centres, log_weights=log_weights, bandwidth=bandwidth, exploration=exploration.astype(u.dtype))
+
+
+def blank_kde(dimension: int, zeros: Callable[..., Array]) -> Kde:
+    """p itself."""
+    log_weights = zeros(NUM_CENTRES) - math.log(NUM_CENTRES)
     return Kde(
-        centres, jnp.full(NUM_CENTRES, -math.log(NUM_CENTRES), u.dtype), bandwidth, jnp.asarray(exploration, u.dtype)
+        centres=zeros(NUM_CENTRES, dimension),
+        log_weights=log_weights,
+        bandwidth=zeros(dimension) + 1,
+        exploration=zeros() + 1,
     )
 
 
-def exploration_share(iteration: Any, exploration: Any, decay: Any) -> Array:
-    """The paper's eta_n = min(1, c n^-gamma)."""
-    return jnp.minimum(1, exploration * jnp.asarray(iteration, float) ** -decay)
+class Schedule(NamedTuple):
+    iteration: ArrayLike
+    constant: ArrayLike
+    decay: ArrayLike
+
+    @property
+    def share(self) -> Array:
+        """The paper's eta_n = min(1, c n^-gamma)."""
+        return jnp.minimum(1, self.constant * jnp.asarray(self.iteration, float) ** -self.decay)

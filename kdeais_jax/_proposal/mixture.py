@@ -1,17 +1,18 @@
 """A defensive Gaussian mixture fitted to particles: the density that integrates the surrogate."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Scalar
 
-from .. import _random as random
-from .._compile import compiled
-from .._pytree import in_chunks, one_at_a_time
-from .._surrogate.kernel import dot, squared_distances
+from .._jax import random
+from .._jax.compiling import compiled
+from .._jax.linalg import dot, one_at_a_time, squared_distances
+from .._jax.pytree import in_chunks
 from .sampling import lattice, log_normal_density
 
 # A fitted Gaussian is lighter-tailed than p across a boundary. Its twin with unit covariance
@@ -23,16 +24,25 @@ _CLUSTER_STEPS = 3
 _GATHERED_AXES = 24
 # Variances grow by this over d, which fills the gaps between clusters at a cost that d leaves alone.
 _WIDENING = 0.8
+# A cluster may be a single point. This keeps rounding from choosing its axes.
+_RIDGE = 1e-6
 # Rebalancing keeps this much of the old shares, so that no component loses its defence.
 _KEPT_SHARE = 0.1
 
 
+class Sample(NamedTuple):
+    """Points with weights. For a sample of p, sum(weights * f(u)) estimates E_p[f]."""
+
+    u: Float[Array, "m d"]
+    weights: Float[Array, " m"]
+
+
 class Mixture(NamedTuple):
-    shares: Array  # (2k + 1,): the clusters, their twins, the wide one
-    means: Array  # (k, d)
-    axes: Array  # (k, d, d): principal axes in columns, narrowest first
-    stds: Array  # (k, d)
-    wide_std: Array
+    shares: Float[Array, " 2*k+1"]  # the clusters, their twins, the wide one
+    means: Float[Array, "k d"]
+    axes: Float[Array, "k d d"]  # principal axes in columns, narrowest first
+    stds: Float[Array, "k d"]
+    wide_std: Scalar
 
     def log_density(self, u: Array) -> Array:
         return in_chunks(self._log_density, u, 1024)
@@ -79,30 +89,24 @@ def _num_clusters(dimension: int) -> int:
     return 12 if dimension <= 3 else 8 if dimension <= 8 else 4
 
 
-def blank_mixture(dimension: int, zeros: Any) -> Mixture:
+def blank_mixture(dimension: int, zeros: Callable[..., Array]) -> Mixture:
     count = _num_clusters(dimension)
-    return Mixture(
-        zeros(2 * count + 1),
-        zeros(count, dimension),
-        zeros(count, dimension, dimension),
-        zeros(count, dimension),
-        zeros(),
-    )
+    rows, axes = zeros(count, dimension), zeros(count, dimension, dimension)
+    return Mixture(shares=zeros(2 * count + 1), means=rows, axes=axes, stds=rows, wide_std=zeros())
 
 
 @compiled("size")
-def weighted_sample(mixture: Mixture, seed: Array, size: int) -> tuple[Array, Array]:
-    """Evenly spread points u and weights w such that sum(w f(u)) is unbiased for E_p[f]."""
+def weighted_sample(mixture: Mixture, seed: Array, size: int) -> Sample:
+    """An unbiased sample of p, evenly spread under the mixture."""
     u = mixture.transform(lattice(seed, size, mixture.means.shape[1] + 1))
-    return u, jnp.exp(log_normal_density(u) - mixture.log_density(u)) / size
+    return Sample(u=u, weights=jnp.exp(log_normal_density(u) - mixture.log_density(u)) / size)
 
 
 @compiled()
-def fit_mixture(u: Array, weights: Array, ridge: Array | None = None) -> Mixture:
+def fit_mixture(u: Array, weights: Array) -> Mixture:
     """Cluster weighted points by k-means, from the most separated of them.
 
-    That start gives each outlying group a cluster of its own, however little it weighs. If that
-    may be a single point, a small ``ridge`` on the covariances keeps rounding from choosing its axes.
+    That start gives each outlying group a cluster of its own, however little it weighs.
     """
     size, dimension = u.shape
     count = _num_clusters(dimension)
@@ -125,9 +129,7 @@ def fit_mixture(u: Array, weights: Array, ridge: Array | None = None) -> Mixture
     mass = members.sum(1) + 1e-20
     deviations = u - means[:, None]
     scatter = dot((deviations * members[:, :, None]).transpose(0, 2, 1), deviations)
-    covariances = scatter / mass[:, None, None]
-    if ridge is not None:
-        covariances += ridge * np.minimum.outer(*[np.arange(1.0, dimension + 1)] * 2)
+    covariances = scatter / mass[:, None, None] + _RIDGE * np.minimum.outer(*[np.arange(1.0, dimension + 1)] * 2)
     variances, axes = jax.vmap(lambda matrix: one_at_a_time(jnp.linalg.eigh, matrix))(covariances)
     # Particles repeat their ancestors, so about one in three counts. A cluster with few of
     # them takes the typical cluster's variance in every direction.
@@ -139,7 +141,7 @@ def fit_mixture(u: Array, weights: Array, ridge: Array | None = None) -> Mixture
     shares = 0.85 * mass / mass.sum() + 0.15 / count
     shares = jnp.concatenate([(1 - _TWIN_SHARE - _WIDE_SHARE) * shares, _TWIN_SHARE * shares, jnp.array([_WIDE_SHARE])])
     wide_std = jnp.sqrt(jnp.maximum(dot(weights, jnp.mean(u**2, axis=1)), 1))
-    return Mixture(shares, means, axes, jnp.sqrt(variances), wide_std)
+    return Mixture(shares=shares, means=means, axes=axes, stds=jnp.sqrt(variances), wide_std=wide_std)
 
 
 def rebalanced(mixture: Mixture, u: Array) -> Mixture:

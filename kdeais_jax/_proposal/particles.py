@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _random as random
+from .._jax import random
 from .._surrogate.system import Surrogate
 
+# Searches follow the surrogate with its deviations this much wider, to reach what it doubts.
+CAUTION = 2.0
 # The share of particles kept at each level.
 _SURVIVORS = 0.25
 # 0.25^40 is 1e-24, past any probability of interest.
@@ -59,9 +61,9 @@ def plausible_failures(surrogate: Surrogate, seed: Array, size: int, caution: fl
 
         start = (population.points[parents], population.margins[parents], population.step)
         points, margins, step = jax.lax.fori_loop(0, jnp.where(first, 1, _MOVES), move, start)
-        return _Population(points, margins, level, step, population.depth + 1)
+        return _Population(points=points, margins=margins, level=level, step=step, depth=population.depth + 1)
 
-    infinity = jnp.asarray(jnp.inf, float)
-    start = _Population(jnp.zeros(shape), jnp.full(size, infinity), infinity, jnp.ones(()), jnp.int32(0))
+    top = jnp.full(size, jnp.inf, float)
+    start = _Population(points=jnp.zeros(shape), margins=top, level=top[0], step=jnp.ones(()), depth=jnp.int32(0))
     final = jax.lax.while_loop(lambda p: (p.level > 0) & (p.depth <= _MAX_LEVELS), descend, start)
     return final.points[:, :-1]

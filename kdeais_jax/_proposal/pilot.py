@@ -9,19 +9,19 @@ This is done twice. A cheap GP keeps one row from each group of rows, and the fu
 among those. The cheap one alone would doubt so much that few failures were left.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _random as random
-from .._inputs.special import normal_cdf
+from .._jax import random
+from .._problem.special import normal_cdf
 from .._surrogate.system import Surrogate
+from .mixture import Sample
+from .particles import CAUTION
 
 SLOTS = 2048
-# The guess widens the surrogate's deviations by this much, for the boundary will move.
-_CAUTION = 2.0
 # This share of the slots goes to points that look safe, in case they are not.
 _FLOOR = 0.15
 # A pass ends early once it has met this many failures, two for each of the KDE's centres.
@@ -29,11 +29,6 @@ _ENOUGH = 1024
 # A group ends when its guesses add up to this in a slot, so that a failure seldom has a rival.
 _CROWDING = 0.4
 _LONGEST_GROUP = 64
-
-
-class Pilot(NamedTuple):
-    u: Array  # (slots, d)
-    weights: Array  # (slots,): sum(weights * f(u)) estimates E_p[f]
 
 
 class _Slots(NamedTuple):
@@ -49,20 +44,24 @@ class _Slots(NamedTuple):
         return self.total / self.guess
 
     def offer(self, u: Array, counts: Array, score: Array, seed: Array) -> "_Slots":
-        guess = normal_cdf(-score / _CAUTION)
+        guess = normal_cdf(-score / CAUTION)
         guessed, offered = self.guessed + jnp.sum(counts * guess), self.offered + counts.sum()
         guess += _FLOOR * (guessed + 1) / offered
         total = self.total + counts * guess
         taken = random.uniform(seed, (SLOTS,)) * total < counts * guess
         return _Slots(
-            jnp.where(taken[:, None], u, self.u), jnp.where(taken, guess, self.guess), total, guessed, offered
+            u=jnp.where(taken[:, None], u, self.u),
+            guess=jnp.where(taken, guess, self.guess),
+            total=total,
+            guessed=guessed,
+            offered=offered,
         )
 
 
-def thin_pilot(cheap: Surrogate, full: Surrogate, seed: Array, size: Any, thinning_seed: Array) -> Pilot:
+def thin_pilot(cheap: Surrogate, full: Surrogate, seed: Array, size: Array, thinning_seed: Array) -> Sample:
     """Pass over the first ``size`` points of the pilot, or as many as give enough failures."""
-    shape = (SLOTS, full.chart.dimension)
-    empty = _Slots(jnp.zeros(shape), jnp.ones(SLOTS), jnp.zeros(SLOTS), jnp.zeros(()), jnp.zeros(()))
+    shape, zero = (SLOTS, full.chart.dimension), jnp.zeros(())
+    empty = _Slots(u=jnp.zeros(shape), guess=jnp.ones(SLOTS), total=jnp.zeros(SLOTS), guessed=zero, offered=zero)
 
     def add_row(carry: tuple[Array, _Slots]) -> tuple[Array, _Slots]:
         row, group = carry
@@ -83,4 +82,4 @@ def thin_pilot(cheap: Surrogate, full: Surrogate, seed: Array, size: Any, thinni
 
     start = (jnp.int32(0), empty, jnp.zeros(()))
     rows, slots, _ = jax.lax.while_loop(lambda c: (c[0] * SLOTS < size) & (c[2] < _ENOUGH), add_group, start)
-    return Pilot(slots.u, slots.counts / jnp.clip(rows * SLOTS, 1, jnp.maximum(size, 1)))
+    return Sample(u=slots.u, weights=slots.counts / jnp.clip(rows * SLOTS, 1, jnp.maximum(size, 1)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _random as random
+from .._jax import random
 
 
 def log_normal_density(u: Array) -> Array:
@@ -16,7 +16,7 @@ def log_normal_density(u: Array) -> Array:
     return -0.5 * (jnp.sum(u**2, axis=-1) + u.shape[-1] * math.log(2 * math.pi))
 
 
-def resample(weights: Array, size: int, offset: Array) -> Array:
+def resample(weights: Array, size: int, offset: Array | float = 0.5) -> Array:
     """Systematic resampling with a uniform ``offset``; even if no weight is positive."""
     total = jnp.cumsum(jnp.where(weights.max() > 0, weights / weights.max(), 1))
     targets = (jnp.arange(size) + offset) / size * total[-1]

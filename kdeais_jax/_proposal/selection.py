@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _random as random
-from .._inputs.joint import correlate
-from .._surrogate.kernel import dot, squared_distances
+from .._jax import random
+from .._jax.linalg import dot, squared_distances
+from .._problem.joint import correlate
 from .._surrogate.system import Surrogate
 
 _NUM_SUSPECTS = 1024

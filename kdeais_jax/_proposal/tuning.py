@@ -1,18 +1,19 @@
 """Fit a KDE proposal's alpha, bandwidth and exploration share to the surrogate, by gradient."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import optax
 from jax.scipy.special import log_ndtr, logit, logsumexp
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from .. import _random as random
-from .._pytree import in_chunks
-from .._surrogate.kernel import squared_distances
+from .._jax import random
+from .._jax.linalg import squared_distances
+from .._jax.pytree import in_chunks
 from .._surrogate.system import Surrogate
 from .kde import NUM_CENTRES, Kde
-from .mixture import Mixture, weighted_sample
+from .mixture import Mixture, Sample, weighted_sample
 from .sampling import log_normal_density, resample
 
 _SAMPLE_SIZE = 8192
@@ -22,12 +23,14 @@ _DRAWING_ALPHA = 0.7
 # The surrogate may be wrong, so p always keeps this share.
 _LEAST_EXPLORATION = 0.01
 _LEARNING_RATE = 0.15
+# Steps in each iteration of a run that tunes as it goes.
+ONLINE_STEPS = 5
 
 
 class Settings(NamedTuple):
-    alpha: Any
-    bandwidth: Any
-    exploration: Any
+    alpha: ArrayLike
+    bandwidth: ArrayLike
+    exploration: ArrayLike
 
 
 class Landscape(NamedTuple):
@@ -36,11 +39,11 @@ class Landscape(NamedTuple):
     The points are independent of the centres, or else the best bandwidth would be zero.
     """
 
-    centres: Array  # (c, d) from p pi^_DRAWING_ALPHA
-    log_soft: Array  # (c,) log pi there
-    points: Array  # (m, d)
-    log_weights: Array  # (m,) which make the points a sample of p pi
-    mass: Array  # E_p[pi]
+    centres: Float[Array, "c d"]  # from p pi^_DRAWING_ALPHA
+    log_soft: Float[Array, " c"]  # log pi there
+    points: Float[Array, "m d"]
+    log_weights: Float[Array, " m"]  # which make the points a sample of p pi
+    mass: Scalar  # E_p[pi]
 
     def proposal(self, settings: Settings) -> Kde:
         log_weights = jax.nn.log_softmax((settings.alpha - _DRAWING_ALPHA) * self.log_soft)
@@ -53,7 +56,7 @@ class Landscape(NamedTuple):
         return logsumexp(ratios + self.log_weights) - jnp.log(self.mass)
 
 
-def survey(surrogate: Surrogate, mixture: Mixture, seed: Array, pool: tuple[Array, Array] | None = None) -> Landscape:
+def survey(surrogate: Surrogate, mixture: Mixture, seed: Array, pool: Sample | None = None) -> Landscape:
     """Centres come from the weighted points of ``pool``, or else from the mixture."""
 
     def log_soft_at(u: Array) -> Array:
@@ -71,13 +74,12 @@ def survey(surrogate: Surrogate, mixture: Mixture, seed: Array, pool: tuple[Arra
     gaps = in_chunks(lambda rows: squared_distances(rows, centres).min(axis=1), u, 256)
     emphasis = 1 + gaps / (jnp.sum(weights / mass * gaps) + 1e-12)
     chosen = resample(weights * emphasis, _NUM_POINTS, random.uniform(seed))
-    return Landscape(centres, log_soft, u[chosen], jax.nn.log_softmax(-jnp.log(emphasis[chosen])), mass)
+    log_weights = jax.nn.log_softmax(-jnp.log(emphasis[chosen]))
+    return Landscape(centres=centres, log_soft=log_soft, points=u[chosen], log_weights=log_weights, mass=mass)
 
 
 def descend(landscape: Landscape, start: Settings, num_steps: int) -> Settings:
     """Adam, in coordinates that keep each setting in its range."""
-    import optax  # Late: a run from stored code never needs it.
-
     floor = _LEAST_EXPLORATION
 
     def bounded(free: Array) -> Settings:
@@ -85,7 +87,7 @@ def descend(landscape: Landscape, start: Settings, num_steps: int) -> Settings:
 
     optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, num_steps, 0.2), b1=0.5)
 
-    def improve(_: int, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def improve(_: int, carry: tuple[Array, optax.OptState]) -> tuple[Array, optax.OptState]:
         free, memory = carry
         gradient = jnp.nan_to_num(jax.grad(lambda point: landscape.objective(bounded(point)))(free))
         change, memory = optimiser.update(gradient, memory)

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._compile import numerics
 from .._drivers.estimate import drive
 from .._drivers.logbook import Logbook
-from .._drivers.session import Session, SolverError
-from .._inputs.joint import describe_marginals, to_physical
+from .._drivers.search import Search, SolverError
+from .._jax.compiling import numerics
+from .._problem.joint import describe_marginals, to_physical
+from .._problem.problem import joint_of, limits_of
 from .folder import EVALUATIONS, Standing, opened, write_atomically
 from .report import render
 from .schema import Simulator
@@ -39,7 +40,7 @@ def run(study: Study, folder: Path, same_solver: bool, warn: Callable[[str], Non
         return publish(session, folder)
 
 
-def publish(session: Session, folder: Path) -> Standing:
+def publish(session: Search, folder: Path) -> Standing:
     """Write result.json and report.html, if the study is finished."""
     standing = Standing(session)
     if standing.finished:
@@ -82,8 +83,8 @@ def check(study: Study, folder: Path, say: Callable[[str], None], warn: Callable
     """Describe the inputs, and run the solver once, at their medians."""
     problem = study.problem
     with numerics("float64"):
-        figures = dict(zip(problem._joint.random, np.asarray(describe_marginals(problem._joint)), strict=True))
-        median = np.asarray(to_physical(problem._joint, np.zeros(len(figures))))
+        figures = dict(zip(joint_of(problem).random, np.asarray(describe_marginals(joint_of(problem))), strict=True))
+        median = np.asarray(to_physical(joint_of(problem), np.zeros(len(figures))))
     width = max(5, *map(len, problem.names))
     say(
         f"{'Input':<{width}}"
@@ -105,7 +106,7 @@ def check(study: Study, folder: Path, say: Callable[[str], None], warn: Callable
     if outcome["output"] is None:
         raise SolverError(f"The solver failed at the medians: {outcome['error']}\n{_where_it_ran(solver)}")
     output: Any = Logbook(problem, "float64").as_output(outcome["output"])
-    verdicts = np.where(problem._sign * (output - problem.threshold) < 0, "fails", "safe")
+    verdicts = np.where(limits_of(problem).breached(output), "fails", "safe")
     values = ", ".join(f"{value:.8g} ({verdict})" for value, verdict in zip(output, verdicts, strict=True))
     say(f"\nAt the medians the solver gave {values} in {outcome['seconds']:.2f} s.")
 
@@ -123,9 +124,9 @@ def tell(study: Study, folder: Path, results: Path) -> Standing:
     if not rows:
         raise ValueError(f"{results} has no row with an output.")
     with opened(study, folder, None) as session:
-        for target in (session._book.rehearsal(), session._book):
+        for target in (session.book.rehearsal(), session.book):
             _enter(rows, target, results)
-        session._book.require_space()
+        session.book.require_space()
         return publish(session, folder)
 
 

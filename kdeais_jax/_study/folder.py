@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._core import summary
-from .._core.result import Result
 from .._drivers.journal import Journal, read_records
-from .._drivers.session import Session
+from .._drivers.search import Search
+from .._results import summary
+from .._results.result import Result, analysis_of
 from .schema import validated
 from .study import Study
 from .tables import as_csv, output_columns
@@ -35,10 +35,10 @@ def write_atomically(path: Path, text: str) -> None:
 @contextlib.contextmanager
 def opened(
     study: Study, folder: Path, fingerprint: dict[str, str] | None, same_solver: bool = False
-) -> Iterator[Session]:
+) -> Iterator[Search]:
     """The folder's session, locked for writing. The table of evaluations is kept up on any exit."""
     with study.session() as session:
-        session._book.attach(Journal(folder / JOURNAL, study.problem.names, fingerprint, same_solver))
+        session.book.attach(Journal(folder / JOURNAL, study.problem.names, fingerprint, same_solver))
         write_atomically(
             folder / SETTINGS,
             json.dumps(study.file.model_dump(exclude_unset=True) | {"version": study.file.version}, indent=2),
@@ -50,29 +50,29 @@ def opened(
                 write_atomically(folder / "evaluations.csv", _evaluations_table(session))
 
 
-def inspected(folder: Path) -> Session:
+def inspected(folder: Path) -> Search:
     """The folder's session as it stands, read without the lock and never written back."""
     if not (folder / JOURNAL).is_file() or not (folder / SETTINGS).is_file():
         raise ValueError(f"{folder} is not a study's folder: it has no {JOURNAL} and {SETTINGS}.")
     file = validated(json.loads((folder / SETTINGS).read_bytes()), folder / SETTINGS)
     session = Study.of(file, folder / SETTINGS).session()
-    session._book.replay(read_records(folder / JOURNAL)[0][1:])
+    session.book.replay(read_records(folder / JOURNAL)[0][1:])
     return session
 
 
 class Standing:
     """Where a session stands: its result, if it has one yet, and what is outstanding."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Search) -> None:
         self.finished = session.finished
-        self.names, self.points = session._problem.names, list(session._book.points.values())
-        self.result: Result | None = None if session._state is None else session.result()
+        self.names, self.points = session.problem.names, list(session.book.points.values())
+        self.result: Result | None = None if session.state is None else session.result()
         told = [point for point in self.points if point.told and point.u is not None]
         self.failed = [point for point in told if point.output is None]
         self.counts = {
             "num_evaluations": len(told),
             "num_failed_evaluations": len(self.failed),
-            "num_pending": len(session._book.untold()),
+            "num_pending": len(session.book.untold()),
             "num_set_aside": sum(point.told and point.u is None for point in self.points),
         }
 
@@ -100,15 +100,19 @@ class Standing:
             "converged": False,
         }
         if self.result is not None:
-            found = self.result.to_dict() if self.finished else summary.headline(self.result) | {"converged": False}
+            found = (
+                self.result.to_dict()
+                if self.finished
+                else summary.headline(analysis_of(self.result)) | {"converged": False}
+            )
         return found | self.counts | {"finished": self.finished, "status": self.status}
 
     def __str__(self) -> str:
-        return self.status if self.result is None else summary.text(self.result, status=self.status)
+        return self.status if self.result is None else summary.text(analysis_of(self.result), words=self.status)
 
 
-def _evaluations_table(session: Session) -> str:
-    book = session._book
+def _evaluations_table(session: Search) -> str:
+    book = session.book
     outputs = output_columns(book.num_components or 1)
     rows = [
         [

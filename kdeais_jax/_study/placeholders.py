@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .. import _checks as check
+from .._problem import checks as check
 
 _SHELL_WORDS = re.compile(r"\|\|?|&&?|;|\d?>>?.*|<")
 _LOOKS_LIKE_ONE = re.compile(r"(?<![$\w{])\{\s*([^\W\d]\w*)\s*(?::[^{}\s]*)?\}")

@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from .._core import plots, summary
-from .._core.result import Result
+from .._results import plots, summary
+from .._results.result import Result, analysis_of
 from .folder import Standing
 
 _MAX_FAILED_ROWS = 200
@@ -36,7 +36,7 @@ def render(standing: Standing) -> str:
     good = standing.finished and result is not None and result.converged
     parts = [f'<p class="status{" good" * good}">{html.escape(standing.status)}</p>']
     if result is not None:
-        parts += [_table(None, summary.figures(result).items()), *_diagnostics(result)]
+        parts += [_table(None, summary.figures(analysis_of(result)).items()), *_diagnostics(result)]
     parts.append(
         _section(
             "Failed evaluations",
@@ -51,14 +51,14 @@ def render(standing: Standing) -> str:
 
 def _diagnostics(result: Result) -> Iterable[str]:
     problem = result.problem
-    side = "below" if problem._sign > 0 else "above"
+    side = "below" if analysis_of(result).limits.signs == 1 else "above"
     yield _section(
         "Problem",
         f"Failure is an output {side} {problem.threshold}." + (f" System: {problem.system}." if problem.system else ""),
     )
     yield _table(["Input", "Distribution"], [[name, repr(law)] for name, law in problem.inputs.items()])
     yield _section("Convergence", "The estimate after each batch. The last is integrated more finely than the others.")
-    yield _picture(result, plots.convergence, *[plots.boundary] * plots.has_boundary(result))
+    yield _picture(result, plots.convergence, *[plots.boundary] * plots.has_boundary(analysis_of(result)))
 
     if result.probability > 0:
         yield _section("Importances", "Each input's share of the direction that leads to failure.")
@@ -105,6 +105,6 @@ def _picture(result: Result, *panels: plots.Panel) -> str:
     # Text stays text, so the browser's fonts can show names that Matplotlib's lack.
     with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
-        plots.figure_of(result, panels).savefig(image, format="svg", metadata={"Date": None})
+        plots.figure_of(analysis_of(result), panels).savefig(image, format="svg", metadata={"Date": None})
     label = ", ".join(panel.__name__.replace("_", " ") for panel in panels)
     return f'<img alt="{label}" src="data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}">'

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt
 
-from .. import _checks as check
+from .._problem import checks as check
 from .text import CODE_PAGES, decode, read_bytes, unicode_encoding
 
 MAX_STUDY_BYTES = 2**20

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._core.config import Config, overridden
-from .._core.problem import Problem
 from .._drivers.estimate import batch_size_for
-from .._drivers.session import Session
+from .._drivers.search import Search
 from .._inputs import distributions
-from .._inputs.adapters import Truncated
+from .._methods.config import Config, overridden
+from .._problem import checks as check
+from .._problem.adapters import Truncated
+from .._problem.problem import Problem
 from .schema import Correlation, StudyFile, lowered, read_study
 from .solver import Solver
 
@@ -70,9 +70,9 @@ class Study:
             study.session()
         return study
 
-    def session(self) -> Session:
+    def session(self) -> Search:
         """A new one, with no journal yet."""
-        return Session(self.problem, config=self.config, seed=self.file.run.seed, precision=self.file.run.precision)
+        return Search(self.problem, self.config, self.file.run.seed, self.file.run.precision)
 
     def solver(self, folder: Path) -> Solver:
         """The solver, with its evaluations under ``folder``."""

@@ -1,19 +1,21 @@
-"""Fit the hyperparameters by L-BFGS, warm-started."""
+"""Fit the hyperparameters by L-BFGS, warm-started, and the sites by expectation propagation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, Scalar
 
-from .. import _random as random
-from .._pytree import select
-from .model import Hyper, Solution, Training, prior, solution_and_gradient
-from .posterior import Posterior, condition
+from .._jax import random
+from .._jax.compiling import is_double
+from .._jax.pytree import select
+from .evidence import Evidence, refined
+from .model import Model, Prior
+from .posterior import Inputs, Posterior, loss_and_gradient
 
-# No parameter moves by more than this many prior standard deviations in a step.
-_LONGEST_STEP = 1.0
 # A search ends when a step promises less than this gain in log likelihood.
 _NEGLIGIBLE_GAIN = 0.02
 # A fresh start lies within this many prior deviations of the mean, at a random overall scale.
@@ -21,57 +23,81 @@ _SCATTER = 0.85
 _MEMORY = 8
 
 
+class Effort(NamedTuple):
+    warm_steps: Int[Array, ""]
+    fresh_steps: Int[Array, ""]
+    sweeps: Int[Array, ""]  # before the searches and again after them, if there are bounds
+
+
+class _Best(NamedTuple):
+    posterior: Posterior
+    loss: Scalar
+
+
 class _Search(NamedTuple):
-    position: Array  # in prior standard deviations
-    solution: Solution
-    gradient: Array
-    step: Array
-    memory: Any
-    trials: Array
+    best: _Best
+    position: Float[Array, " p"]  # in prior standard deviations, as are the next two
+    gradient: Float[Array, " p"]
+    step: Float[Array, " p"]
+    memory: optax.OptState
+    trials: Int[Array, ""]
 
 
-def fit(previous: Hyper, training: Training, seed: Array, warm_steps: Any, fresh_steps: Any) -> Posterior:
+def fit(
+    previous: Posterior, prior: Prior, inputs: Inputs, evidence: Evidence, seed: Array, effort: Effort
+) -> Posterior:
     """Improve on ``previous``, and try a fresh start too, since the likelihood has several modes.
 
-    The line search is plain backtracking, so that the likelihood is compiled in one place only.
-    The fresh start is noisy, so it factorises even if ``previous`` no longer does.
+    A sweep is a search of one trial, and the line search is plain backtracking, so that the
+    likelihood is compiled in one place only.
     """
-    import optax  # Late: a run from stored code never needs it.
+    std, unravel = ravel_pytree(prior.std)
+    directions, zero = optax.scale_by_lbfgs(memory_size=_MEMORY), jnp.zeros_like(std)
+    fresh, sweeps = _fresh_start(prior, seed), effort.sweeps * evidence.is_bound.any()
 
-    dimension, size = previous.dimension, len(training.used)
-    mean, std = prior(dimension, previous.flexible)
-    directions = optax.scale_by_lbfgs(memory_size=_MEMORY)
+    def run_round(index: Array, best: _Best) -> _Best:
+        now, is_warm, is_fresh = best.posterior, index == sweeps, index == sweeps + 1
+        moved = refined(now.sites, evidence, now.cavities(), now.model.warp, now.amplitude)
+        sites = select((index > 0) & ~is_fresh & jnp.isfinite(best.loss), moved, now.sites)
+        # The fresh start is noisy, so it factorises even if nothing else does.
+        limit = jnp.where(is_fresh, jnp.maximum(effort.fresh_steps, 8 * jnp.isinf(best.loss)), 1)
+        limit = jnp.where(is_warm, effort.warm_steps, limit)
 
-    def advance(search: _Search, limit: Array) -> _Search:
-        position = search.position + search.step
-        solution, gradient = solution_and_gradient(
-            Hyper(position * std, dimension), training, search.trials + 1 < limit
-        )
-        gradient *= std
-        direction, memory = directions.update(gradient, search.memory, position)
-        direction = jnp.where(jnp.sum(direction * gradient) > 0, direction, gradient)
-        step = -direction / jnp.maximum(1, jnp.max(jnp.abs(direction)) / _LONGEST_STEP)
-        accepted = _Search(position, solution, gradient, step, memory, search.trials + 1)
-        rejected = search._replace(step=search.step / 4, trials=search.trials + 1)
-        return select((solution.loss < search.solution.loss) & jnp.isfinite(step).all(), accepted, rejected)
-
-    noise = 2 * random.uniform(seed, (len(mean) + 1,)) - 1
-    fresh = mean + _SCATTER * std * noise[1:] + (np.arange(len(mean)) < dimension) * (1.25 * noise[0] - 0.25)
-    fresh = fresh.at[dimension].set(-9.0 if fresh.dtype == jnp.float32 else -14.0)
-    zero, one = jnp.zeros(len(mean)), jnp.ones(())
-    unsolved = Solution(jnp.zeros((size, size)), 0 * one, one, jnp.zeros(size), jnp.inf * one)
-
-    def try_start(index: Array, best: tuple[Array, Solution]) -> tuple[Array, Solution]:
-        limit = jnp.where(index == 0, warm_steps, jnp.maximum(fresh_steps, 8 * jnp.isinf(best[1].loss)))
+        def advance(search: _Search) -> _Search:
+            position, trials = search.position + search.step, search.trials + 1
+            posterior, loss, slopes = loss_and_gradient(unravel(position * std), prior, inputs, sites, trials < limit)
+            gradient = ravel_pytree(slopes)[0] * std
+            direction, memory = directions.update(gradient, search.memory, position)
+            direction = jnp.where(jnp.sum(direction * gradient) > 0, direction, gradient)
+            step = -direction / jnp.maximum(1, jnp.max(jnp.abs(direction)))  # No more than a prior deviation.
+            accepted = _Search(
+                best=_Best(posterior, loss),
+                position=position,
+                gradient=gradient,
+                step=step,
+                memory=memory,
+                trials=trials,
+            )
+            rejected = search._replace(step=search.step / 4, trials=trials)
+            return select((loss < search.best.loss) & jnp.isfinite(step).all(), accepted, rejected)
 
         def is_unfinished(search: _Search) -> Array:
             promising = (search.trials < 3) | (-jnp.sum(search.step * search.gradient) > _NEGLIGIBLE_GAIN)
             return (search.trials < limit) & promising
 
-        origin = jnp.where(index == 0, previous.values, fresh) / std
-        start = _Search(origin, unsolved, zero, zero, directions.init(origin), jnp.int32(0))
-        search = jax.lax.while_loop(is_unfinished, lambda search: advance(search, limit), start)
-        return select(search.solution.loss < best[1].loss, (search.position * std, search.solution), best)
+        origin = jnp.where(is_fresh, fresh, ravel_pytree(now.model)[0]) / std
+        unsolved, memory = best._replace(loss=jnp.full_like(best.loss, jnp.inf)), directions.init(origin)
+        start = _Search(best=unsolved, position=origin, gradient=zero, step=zero, memory=memory, trials=jnp.int32(0))
+        found = jax.lax.while_loop(is_unfinished, advance, start).best
+        return select(is_fresh & (found.loss >= best.loss), best, found)
 
-    values, solution = jax.lax.fori_loop(0, 2, try_start, (fresh, unsolved))
-    return condition(Hyper(values, dimension), training, solution)
+    start = _Best(previous._replace(sites=previous.sites.given(evidence)), jnp.full((), jnp.inf, std.dtype))
+    return jax.lax.fori_loop(0, 2 * sweeps + 2, run_round, start).posterior
+
+
+def _fresh_start(prior: Prior, seed: Array) -> Float[Array, " p"]:
+    (mean, unravel), std = ravel_pytree(prior.mean), ravel_pytree(prior.std)[0]
+    noise = 2 * random.uniform(seed, (len(mean) + 1,)) - 1
+    model: Model = unravel(mean + _SCATTER * std * noise[1:])
+    changes = (model.axes.log_lengths + 1.25 * noise[0] - 0.25, jnp.asarray(-14.0 if is_double() else -9.0))
+    return ravel_pytree(eqx.tree_at(lambda m: (m.axes.log_lengths, m.noise.log_variance), model, changes))[0]

@@ -1,91 +1,162 @@
-"""One GP's posterior, on a path tuned for many query points."""
+"""One GP given its sites: the likelihood, and predictions on a path tuned for many query points."""
 
-import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+import tinygp
+from jaxtyping import Array, Bool, Float, Scalar
 
-from .._inputs.joint import Chart
-from .kernel import dot, squared_distances
-from .model import Hyper, Solution, Training
+from .._jax.linalg import dot, squared_distances
+from .._problem.chart import Chart
+from .evidence import Cavities, Sites
+from .kernels import Radial
+from .model import Model, Prior
+from .solver import InverseFactorSolver
 
 # However small the errors nearby, this share of the stationary variance stays.
 _STATIONARY_SHARE = 0.3
-# Rows of the inverse factor in one product. With fewer, the products are too small to be fast.
-_BLOCK = 128
+# Only past this many rows does skipping a gradient pay for the branch.
+_LARGE = 200
+
+
+class Inputs(NamedTuple):
+    """The evaluated points, in both of the chart's coordinates."""
+
+    first: Float[Array, "n d"]
+    second: Float[Array, "n d"]
+
+    @staticmethod
+    def of(chart: Chart, u: Float[Array, "n d"]) -> "Inputs":
+        return Inputs(first=chart.coordinates(u, 0.0), second=chart.coordinates(u, 1.0))
+
+    def points(self, model: Model) -> Float[Array, "n axes"]:
+        return model.axes(self.first + model.axes.blend * (self.second - self.first))
 
 
 class Posterior(NamedTuple):
     """Means and deviations are of the warped margin, which has the margin's sign."""
 
-    hyper: Hyper
-    points: Array  # (n, d), divided by the length scales
-    used: Array  # (n,)
-    inverse_factor: Array  # (n, n)
-    weights: Array  # (n,)
-    level: Array
-    amplitude: Array  # the prior standard deviation
-    surprise: Array | None  # (n,) squared leave-one-out errors, standardised
+    model: Model
+    sites: Sites
+    solver: InverseFactorSolver
+    weights: Float[Array, " n"]  # K^-1 (y - level)
+    level: Scalar
+    amplitude: Scalar  # the prior standard deviation
+    precision: Float[Array, " n"]  # the diagonal of K^-1
 
-    def locate(self, chart: Chart, u: Array) -> Array:
-        return self.hyper.embed(chart.coordinates(u, self.hyper.blend))
+    def locate(self, chart: Chart, u: Float[Array, "m d"]) -> Float[Array, "m axes"]:
+        return self.model.axes(chart.coordinates(u, self.model.axes.blend))
 
-    def mean(self, points: Array) -> Array:
-        cross = self.hyper.kernel.profile(squared_distances(points, self.points))
-        return self.level + dot(cross, self.weights)
+    def mean(self, points: Float[Array, "m axes"]) -> Float[Array, " m"]:
+        return self.level + dot(self.model.kernel(points, self.solver.X), self.weights)
 
-    def mean_and_std(self, points: Array) -> tuple[Array, Array]:
-        distances = squared_distances(points, self.points)
-        cross = self.hyper.kernel.profile(distances)
-        # The factor is triangular, so a product by blocks skips most of its zeros.
-        edges = np.linspace(0, len(self.points), np.clip(len(self.points) // _BLOCK, 1, 6) + 1).astype(int)
-        explained = sum(
-            jnp.sum(jnp.square(dot(cross[:, :end], self.inverse_factor[start:end, :end].T)), axis=1)
-            for start, end in itertools.pairwise(edges)
-        )
-        variance = jnp.maximum(1 - explained, 0) + self.hyper.nugget
-        if self.surprise is not None:
+    def mean_and_std(self, points: Float[Array, "m axes"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+        kernel, distances = self.model.kernel, squared_distances(points, self.solver.X)
+        cross = kernel.profile(distances) if isinstance(kernel, Radial) else kernel(points, self.solver.X)
+        variance = jnp.maximum(kernel(points) - self.solver.explained(cross), 0) + self.model.noise.variance
+        if self.model.is_calibrated:
             variance *= self._local_error_ratio(distances)
         return self.level + dot(cross, self.weights), self.amplitude * jnp.sqrt(variance)
 
-    def _local_error_ratio(self, distances: Array) -> Array:
-        """Scale the variance by the leave-one-out errors nearby.
+    def _local_error_ratio(self, distances: Float[Array, "m n"]) -> Float[Array, " m"]:
+        """Scale the variance by the leave-one-out errors nearby, where those are of values.
 
         A stationary GP is too sure beside a kink and too unsure away from it.
         """
-        assert self.surprise is not None
+        used = jnp.isfinite(self.sites.variance).astype(distances.dtype)
+        surprise = jnp.where(self.sites.variance == 0, (self.weights / self.amplitude) ** 2 / self.precision, used)
         closeness = 1 / (distances + 1e-12) ** 2
-        total = jnp.maximum(dot(closeness, self.used.astype(distances.dtype)), 1e-30)
-        return _STATIONARY_SHARE + (1 - _STATIONARY_SHARE) * dot(closeness, self.surprise) / total
+        total = jnp.maximum(dot(closeness, used), 1e-30)
+        return _STATIONARY_SHARE + (1 - _STATIONARY_SHARE) * dot(closeness, surprise) / total
 
-    def correlation(self, points: Array) -> Array:
+    def correlation(self, points: Float[Array, "m axes"]) -> Float[Array, "m m"]:
         """The posterior correlation of the values at ``points``, noise included."""
-        kernel = self.hyper.kernel
-        white = dot(kernel.profile(squared_distances(points, self.points)), self.inverse_factor.T)
-        covariance = kernel.profile(squared_distances(points, points)) - dot(white, white.T)
-        scale = (jnp.maximum(1 - jnp.sum(white**2, 1), 0) + self.hyper.nugget) ** -0.5
+        covariance = self.solver.condition(self.model.kernel, points, tinygp.noise.Diagonal(jnp.zeros(len(points))))
+        scale = (jnp.maximum(jnp.diag(covariance), 0) + self.model.noise.variance) ** -0.5
         return jnp.where(jnp.eye(len(points), dtype=bool), 1, jnp.clip(covariance * jnp.outer(scale, scale), -1, 1))
 
-    def leave_one_out(self) -> tuple[Array, Array]:
-        """Each value's error when predicted from the others, and that prediction's deviation."""
-        precision = jnp.where(self.used, jnp.sum(self.inverse_factor**2, axis=0), 1)
-        return self.weights / precision, self.amplitude / jnp.sqrt(precision)
+    def cavities(self) -> Cavities:
+        """Leave one out."""
+        variance = jnp.maximum(1 / self.precision - self.sites.variance, self.model.noise.variance)
+        return Cavities(
+            mean=self.model.warp(self.sites.margin) - self.weights / self.precision,
+            std=self.amplitude * jnp.sqrt(variance),
+        )
 
 
-def condition(hyper: Hyper, training: Training, solution: Solution) -> Posterior:
-    posterior = Posterior(
-        hyper,
-        training.points(hyper),
-        training.used,
-        solution.inverse_factor,
-        solution.weights,
-        solution.level,
-        jnp.sqrt(solution.variance),
-        None,
+class Ingredients(NamedTuple):
+    """All that the likelihood needs of the hyperparameters."""
+
+    points: Float[Array, "n axes"]
+    covariance: Float[Array, "n n"]
+    values: Float[Array, " n"]
+    log_jacobian: Scalar
+
+    @staticmethod
+    def of(model: Model, inputs: Inputs, sites: Sites) -> "Ingredients":
+        points = inputs.points(model)
+        diagonal = model.kernel(points) + model.noise.variance + sites.variance
+        return Ingredients(
+            points=points,
+            covariance=jnp.where(jnp.eye(len(points), dtype=bool), diagonal, model.kernel(points, points)),
+            values=model.warp(sites.margin),
+            log_jacobian=dot(sites.weight, model.warp.log_slope(sites.margin)),
+        )
+
+
+def condition(model: Model, sites: Sites, parts: Ingredients) -> tuple[Posterior, Scalar]:
+    """The posterior, and minus the log likelihood. The level and the amplitude are at their best."""
+    process = tinygp.GaussianProcess(
+        model.kernel,
+        parts.points,
+        diag=model.noise.variance + sites.variance,
+        solver=InverseFactorSolver,
+        covariance_value=parts.covariance,
     )
-    if not hyper.flexible:
-        return posterior
-    error, std = posterior.leave_one_out()
-    return posterior._replace(surprise=(error / std) ** 2)
+    solver, level = process.solver, jnp.zeros(())
+    assert isinstance(solver, InverseFactorSolver)
+    white = solver.solve_triangular(parts.values)
+    if model.fits_level:
+        ones = solver.solve_triangular(jnp.ones_like(white))
+        level = dot(ones, white) / jnp.maximum(dot(ones, ones), 1e-30)
+        white -= level * ones
+    count = jnp.maximum(sites.weight.sum(), 1)
+    # The floor keeps a constant function's likelihood finite.
+    variance = dot(white, white) / count + 1e-12
+    posterior = Posterior(
+        model=model,
+        sites=sites,
+        solver=solver,
+        weights=solver.solve_triangular(white, transpose=True),
+        level=level,
+        amplitude=jnp.sqrt(variance),
+        precision=solver.precision(),
+    )
+    return posterior, count / 2 * (1 + jnp.log(variance)) + solver.normalization() - parts.log_jacobian
+
+
+def loss_and_gradient(
+    model: Model, prior: Prior, inputs: Inputs, sites: Sites, wanted: Bool[Array, ""]
+) -> tuple[Posterior, Scalar, Model]:
+    """The loss is minus the hyperparameters' log posterior; infinite if the Cholesky fails.
+
+    The gradient in the covariance is known, (K^-1 - a a' / s^2) / 2, and costs a third of what
+    differentiating through the factorisation would. It may be skipped unless it is ``wanted``.
+    """
+    (parts, penalty), pull_back = jax.vjp(lambda m: (Ingredients.of(m, inputs, sites), prior.penalty(m)), model)
+    posterior, loss = condition(model, sites, parts)
+
+    def differentiate() -> Model:
+        scaled, inverse = posterior.weights / posterior.amplitude**2, posterior.solver.inverse_factor
+        by_part = Ingredients(
+            points=jnp.zeros_like(parts.points),
+            covariance=(dot(inverse.T, inverse) - jnp.outer(posterior.weights, scaled)) / 2,
+            values=scaled,
+            log_jacobian=-jnp.ones_like(penalty),
+        )
+        return pull_back((by_part, jnp.ones_like(penalty)))[0]
+
+    is_large = len(parts.points) > _LARGE
+    gradient = jax.lax.cond(wanted, differentiate, lambda: model) if is_large else differentiate()
+    return posterior, jnp.where(jnp.isfinite(loss + penalty), loss + penalty, jnp.inf), gradient

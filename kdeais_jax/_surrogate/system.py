@@ -1,34 +1,42 @@
-"""The surrogate of a whole system: a GP for each component, joined by cut sets."""
+"""The surrogate of a whole system: a GP for each output, joined by cut sets."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
-from .._inputs.joint import Chart
-from .._pytree import each, in_chunks
-from .crashes import CrashModel
+from .._jax.pytree import each, in_chunks
+from .._problem.chart import Chart
+from .model import Prior
 from .posterior import Posterior
 
 
-def system_margin(cut_sets: Array, margins: Array) -> Array:
-    """(components, m) to (m,). The system fails when all the components of some cut set do."""
+def system_margin(cut_sets: Bool[Array, "sets k"], margins: Float[Array, "k m"]) -> Float[Array, " m"]:
+    """The system fails when all the components of some cut set do."""
     if cut_sets.shape == (1, 1):
         return margins[0]
     return jnp.min(jnp.max(jnp.where(cut_sets[:, :, None], margins, -jnp.inf), axis=1), axis=0)
 
 
 class Surrogate(NamedTuple):
+    """Its components are the outputs, and last, if it is modelled, whether the solver answers at all."""
+
     chart: Chart
-    cut_sets: Array  # (sets, components), boolean
-    units: Array  # (components,) each margin is divided by its typical size
+    prior: Prior
+    cut_sets: Bool[Array, "sets outputs"]
     posteriors: Posterior  # stacked over components
-    inflation: Array  # (components,) on the deviations, from out-of-sample errors
-    rounding: Array  # (components,) half the output's last digit, warped, if outputs tie on the threshold
-    crashes: CrashModel | None
-    crash_reading: Any  # +1 counts a crash as a failure, -1 as safe, 0 looks past it
+    units: Float[Array, " k"]  # each margin is divided by its typical size
+    widths: Float[Array, " k"]  # the largest warped margin that is safe
+    inflation: Float[Array, " k"]  # on the deviations, from out-of-sample errors
+    rounding: Float[Array, " k"]  # half the output's last digit, warped, if outputs tie on the threshold
+    crash_reading: Int[Array, ""] | np.int32  # +1 counts a crash as a failure, -1 as safe, 0 looks past it
+    crashes_have_region: Bool[Array, ""]  # or else they come at random, as when a licence server drops runs
+
+    @property
+    def models_crashes(self) -> bool:
+        return self.units.shape[-1] > self.cut_sets.shape[-1]
 
     @property
     def _chunk(self) -> int:
@@ -38,46 +46,45 @@ class Surrogate(NamedTuple):
     def reading(self, crash_reading: int) -> "Surrogate":
         return self._replace(crash_reading=np.int32(crash_reading))
 
-    def component_means(self, u: Array) -> Array:
-        """(components, m), with the crash model's latent function last if there is one."""
-        means = each(lambda gp: in_chunks(gp.mean, gp.locate(self.chart, u), self._chunk), self.posteriors)
-        if self.crashes is None:
-            return means
-        return jnp.vstack([means, in_chunks(self.crashes.mean_and_std, u, self._chunk)[0]])
-
-    def components(self, u: Array) -> tuple[Array, Array]:
-        """Means as in `component_means`, and their deviations."""
+    def latent(self, u: Float[Array, "m d"]) -> tuple[Float[Array, "k m"], Float[Array, "k m"]]:
+        """Each GP's mean and deviation."""
         mean, std = each(lambda gp: in_chunks(gp.mean_and_std, gp.locate(self.chart, u), self._chunk), self.posteriors)
-        std *= self.inflation[:, None]
-        if self.crashes is None:
-            return mean, std
-        crash_mean, crash_std = in_chunks(self.crashes.mean_and_std, u, self._chunk)
-        return jnp.vstack([mean, crash_mean]), jnp.vstack([std, crash_std])
+        return mean, std * self.inflation[:, None]
 
-    def combine(self, values: Array) -> Array:
+    def latent_means(self, u: Float[Array, "m d"]) -> Float[Array, "k m"]:
+        return each(lambda gp: in_chunks(gp.mean, gp.locate(self.chart, u), self._chunk), self.posteriors)
+
+    def folded(self, latent: Float[Array, "k m"]) -> Float[Array, "k m"]:
+        """The margin to the nearer limit, so that both limits of an output share its GP."""
+        return jnp.minimum(latent, self.widths[:, None] - latent)
+
+    def components(self, u: Float[Array, "m d"]) -> tuple[Float[Array, "k m"], Float[Array, "k m"]]:
+        """Each component's mean margin, and its deviation."""
+        mean, std = self.latent(u)
+        return self.folded(mean), std
+
+    def combine(self, values: Float[Array, "k m"]) -> Float[Array, " m"]:
         """Reduce any quantity with the components' signs to one with the system's sign."""
-        if self.crashes is None:
+        if not self.models_crashes:
             return system_margin(self.cut_sets, values)
         margin, crash = system_margin(self.cut_sets, values[:-1]), values[-1]
         read = jnp.where(self.crash_reading > 0, jnp.minimum(margin, crash), jnp.maximum(margin, -crash))
-        return jnp.where(self.crash_reading == 0, margin, read)
+        return jnp.where((self.crash_reading == 0) | ~self.crashes_have_region, margin, read)
 
-    def mean(self, u: Array) -> Array:
-        return self.combine(self.component_means(u))
+    def mean(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
+        return self.combine(self.folded(self.latent_means(u)))
 
-    def score(self, u: Array) -> Array:
+    def score(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
         """z, the deciding component's mean over its deviation. The paper's pi is Phi(-z)."""
         mean, std = self.components(u)
         return self.combine(mean / std)
 
-    def correlation(self, u: Array, scores: Array) -> Array:
+    def correlation(self, u: Float[Array, "m d"], scores: Float[Array, "k m"]) -> Float[Array, "m m"]:
         """The posterior correlation of the system's margin, given the components' ``scores``.
 
         Two points are correlated only if the same component decides both.
         """
         matrices = each(lambda gp: gp.correlation(gp.locate(self.chart, u)), self.posteriors)
-        if self.crashes is not None:
-            matrices = jnp.concatenate([matrices, self.crashes.correlation(u)[None]])
         if len(matrices) == 1:
             return matrices[0]
         deciding = jnp.argmin(jnp.abs(jnp.abs(scores) - jnp.abs(self.combine(scores))), axis=0)

@@ -1,1 +1,0 @@
-"""The problem, the settings, and the pure functions that make one iteration."""

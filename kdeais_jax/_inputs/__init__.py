@@ -1,1 +1,0 @@
-"""Distributions and dependence: the map from standard normal u to physical x."""

@@ -1,0 +1,1 @@
+"""One iteration, and the methods that decide where it evaluates."""

@@ -1,0 +1,149 @@
+"""The default method: particles on the surrogate, batches aimed at the band, a stopping rule."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from .._estimators.band import BAND_SIZE, Assessment, assess, interval_about
+from .._jax import random
+from .._jax.compiling import compiled
+from .._problem.special import normal_cdf
+from .._proposal import selection
+from .._proposal.kde import Kde, Schedule, blank_kde
+from .._proposal.mixture import Mixture, Sample, fit_mixture, weighted_sample
+from .._proposal.particles import CAUTION, plausible_failures
+from .._proposal.sampling import latin_hypercube, resample
+from .._proposal.tuning import ONLINE_STEPS, Settings, descend, survey
+from .._surrogate.data import Data
+from .._surrogate.model import Prior, flexible_prior
+from .._surrogate.system import Surrogate
+from .batches import Candidates, assemble, blank_candidates, shortlist
+from .state import Batch, Closing, State, Zeros
+from .stopping import Standing
+
+# Points of the running importance sample, for each particle.
+_SAMPLE_RATIO = 8
+# The first batch is this much wider than p, since failure lies in the tails.
+_FIRST_SPREAD = 2.0
+
+
+class Memory(NamedTuple):
+    candidates: Candidates
+    standing: Standing
+    particles: Float[Array, "m d"]  # carried over, so that a region once found is not lost by chance
+    proposal: Kde | None
+    settings: Settings | None
+
+
+@dataclass(frozen=True)
+class Default:
+    name: ClassVar[str] = "default"
+    estimates: ClassVar[tuple[str, ...]] = ("probability", "lower", "upper")
+    stops: ClassVar[bool] = True
+    draws: ClassVar[bool] = False
+
+    batch_size: int
+    tolerance: Scalar
+    exploration: Scalar
+    exploration_decay: Scalar
+    tune: bool
+
+    def prior(self, dimension: int) -> Prior:
+        return flexible_prior(dimension)
+
+    def blank(self, dimension: int, capacity: int, seed: Array, zeros: Zeros) -> Memory:
+        settings = Settings(alpha=zeros() + 0.9, bandwidth=zeros() + 0.3, exploration=zeros() + 0.1)
+        return Memory(
+            candidates=blank_candidates(self.batch_size, dimension, zeros),
+            standing=Standing(streak=zeros().astype("int32"), errors=(zeros(), zeros())),
+            particles=zeros(256 if dimension <= 4 else 512, dimension),
+            proposal=blank_kde(dimension, zeros) if self.tune else None,
+            settings=settings if self.tune else None,
+        )
+
+    def first_batch(self, seed: Array, size: int, dimension: int) -> Float[Array, "size d"]:
+        return _first_batch(seed, size, dimension)
+
+    def propose(self, state: State, seed: Array) -> Float[Array, "batch d"]:
+        memory = state.memory
+        return assemble(memory.candidates, memory.standing.streak, memory.particles, state.surrogate, state.data, seed)
+
+    def update(
+        self, state: State, readings: list[Surrogate], batch: Batch, seed: Array
+    ) -> tuple[State, dict[str, Array]]:
+        """Each reading of the crashes is a failure region of its own."""
+        memory, data = state.memory, state.data
+        mixture = _fit_populations([_populate(surrogate, memory.particles, data, seed) for surrogate in readings])
+        sample = weighted_sample(mixture, random.branch(seed, 1), _SAMPLE_RATIO * len(memory.particles))
+        found = [assess(surrogate, sample, seed, max(BAND_SIZE, 2 * self.batch_size)) for surrogate in readings]
+        schedule = Schedule(iteration=state.iteration, constant=self.exploration, decay=self.exploration_decay)
+        memory, finished, estimates = _review(memory, readings[0], data, sample, found, self.tolerance, schedule, seed)
+        if self.tune:
+            settings, proposal = _tune(state.surrogate, mixture, memory.settings, seed)
+            memory = memory._replace(settings=settings, proposal=proposal)
+        return state._replace(mixture=mixture, memory=memory, finished=finished), estimates
+
+    def close(self, state: State, readings: list[Surrogate], seed: Array) -> Closing:
+        memory = state.memory
+        errors = list(memory.standing.errors[: len(readings)])
+        return Closing(errors=errors, proposal=memory.proposal or state.mixture, settings=memory.settings)
+
+
+@compiled("size", "dimension")
+def _first_batch(seed: Array, size: int, dimension: int) -> Array:
+    return _FIRST_SPREAD * latin_hypercube(seed, size, dimension)
+
+
+@compiled()
+def _populate(surrogate: Surrogate, carried: Float[Array, "m d"], data: Data, seed: Array) -> Sample:
+    """Fresh particles, which find new regions, and weighted old ones and known failures."""
+    fresh = plausible_failures(surrogate, random.branch(seed, 0), len(carried), CAUTION)
+    plausible = normal_cdf(-surrogate.score(carried) / CAUTION)
+    # A known failure counts as two particles, or as less if p is lower there than at theirs.
+    likely = jnp.exp(jnp.minimum(jnp.mean(jnp.sum(fresh**2, axis=1)) - jnp.sum(data.u**2, axis=1), 0) / 2)
+    weights = jnp.concatenate([plausible, 2 * likely * data.failed(surrogate)])
+    old = jnp.concatenate([carried, data.u])[resample(weights, len(carried))]
+    old_weight = jnp.minimum(2 * weights.sum() / len(carried), 1)
+    return Sample(u=jnp.concatenate([fresh, old]), weights=jnp.repeat(jnp.array([1, old_weight]), len(carried)))
+
+
+@compiled()
+def _fit_populations(populations: list[Sample]) -> Mixture:
+    return fit_mixture(*jax.tree.map(lambda *parts: jnp.concatenate(parts), *populations))
+
+
+@compiled()
+def _review(
+    memory: Memory,
+    surrogate: Surrogate,
+    data: Data,
+    sample: Sample,
+    found: list[Assessment],
+    tolerance: Scalar,
+    schedule: Schedule,
+    seed: Array,
+) -> tuple[Memory, Array, dict[str, Array]]:
+    """Apply the stopping rule, and find candidates for the next batch."""
+    high, low, failed = found[0], found[-1], data.failed(surrogate)
+    standing = memory.standing.judged(high, low, tolerance, failed.any() & (schedule.iteration > 1))
+    plausible = sample.weights * normal_cdf(-high.scores / CAUTION)
+    outlier = selection.outlier(data.u, failed, sample.u, plausible)
+    candidates = shortlist(memory.candidates, surrogate, data, high, low, outlier, schedule.share, seed)
+    particles = sample.u[resample(plausible, len(memory.particles))]
+    estimates = {
+        "probability": jnp.minimum(low.probability, 1),
+        "lower": jnp.minimum(interval_about(low.probability, jnp.hypot(low.error, low.noise)).lower, 1),
+        "upper": interval_about(high.probability, jnp.hypot(high.error, high.noise)).upper,
+    }
+    memory = memory._replace(candidates=candidates, standing=standing, particles=particles)
+    return memory, standing.is_finished(candidates.num_probes), estimates
+
+
+@compiled()
+def _tune(surrogate: Surrogate, mixture: Mixture, start: Settings, seed: Array) -> tuple[Settings, Kde]:
+    landscape = survey(surrogate, mixture, random.branch(seed, 3))
+    settings = descend(landscape, start, ONLINE_STEPS)
+    return settings, landscape.proposal(settings)

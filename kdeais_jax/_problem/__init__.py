@@ -1,0 +1,1 @@
+"""What is asked: the inputs, their dependence, and the limits on the outputs."""

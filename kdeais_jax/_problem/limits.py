@@ -1,0 +1,216 @@
+"""What counts as failure: the limits on each output, and how breaches of them combine."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._jax.pytree import Node
+from . import checks as check
+
+# Each output has a GP of its own, so time and memory grow in step with their number.
+MAX_OUTPUTS = 64
+System = str | tuple[tuple[int, ...], ...] | None
+
+
+class Limit(NamedTuple):
+    output: int
+    side: str  # "below" or "above": where it fails
+    value: float
+
+
+class Limits(Node):
+    """An output's margin is ``sign * (output - threshold)``. It fails below 0, or above its width.
+
+    So the threshold is the lower limit if there is one. A number in place of a list holds for
+    every output.
+    """
+
+    _static = ("names", "is_ordered", "signs", "system")
+    names: tuple[str, ...] | None
+    is_ordered: bool  # whether the user stated the names' order, so that a list can stand for a dict
+    signs: float | tuple[float, ...]
+    system: System
+    threshold: Any
+    upper: Any  # the second limits, infinite where there is none; None if no output has two
+
+    def __init__(self, below: Any, above: Any, system: Any) -> None:
+        if below is None and above is None:
+            raise ValueError("Give fails_below, fails_above or both, to say which outputs are failures.")
+        names = _names(below, above)
+        lows, highs = _by_output("fails_below", below, names), _by_output("fails_above", above, names)
+        counts = {len(side) for side in (lows, highs) if isinstance(side, list)}
+        if len(counts) > 1:
+            raise ValueError("fails_below and fails_above must be lists of one length; write None for no limit.")
+        count = check.whole("The number of outputs", max(counts, default=1), 1, MAX_OUTPUTS)
+        pairs = list(zip(*(side if isinstance(side, list) else [side] * count for side in (lows, highs)), strict=True))
+        for k, (low, high) in enumerate(pairs):
+            which = f"output {names[k] if names else k!r}" if counts else "the output"
+            if low is None and high is None:
+                raise ValueError(f"There is no limit on {which}: give it fails_below, fails_above or both.")
+            if low is not None and high is not None and not check.is_traced((low, high)) and low >= high:
+                raise ValueError(
+                    f"fails_below ({low:g}) must be less than fails_above ({high:g}) for {which}, or every value fails."
+                )
+
+        def packed(values: list[Any]) -> Any:
+            return values[0] if not counts else (jnp if check.is_traced(values) else np).array(values, float)
+
+        signs = tuple(-1.0 if low is None else 1.0 for low, _ in pairs)
+        uppers = [math.inf if low is None or high is None else high for low, high in pairs]
+        self._set(
+            names=names,
+            is_ordered=names is None or _have_one_order(below, above),
+            signs=signs if counts else signs[0],
+            system=_checked_system(system, names),
+            threshold=packed([high if low is None else low for low, high in pairs]),
+            upper=packed(uppers) if any(upper is not math.inf for upper in uppers) else None,
+        )
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether each output has limits of its own."""
+        return isinstance(self.signs, tuple)
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether the limit state returns a bare number."""
+        return self.system is None and not self.is_listed
+
+    def margins(self, outputs: Any) -> Any:
+        """(..., outputs) to the same shape."""
+        return np.asarray(self.signs) * (outputs - self.threshold)
+
+    def outputs(self, margins: Any) -> Any:
+        return self.threshold + np.asarray(self.signs) * margins
+
+    def widths(self, count: int) -> Any:
+        """(outputs,): the largest margin that is safe."""
+        return np.zeros(count) + (math.inf if self.upper is None else self.upper - self.threshold)
+
+    def breached(self, outputs: np.ndarray) -> np.ndarray:
+        """(..., outputs): which break one of their limits."""
+        margins = self.margins(outputs)
+        return (margins < 0) | (margins > self.widths(margins.shape[-1]))
+
+    def fail(self, outputs: np.ndarray) -> np.ndarray:
+        """(points, outputs) to whether each point is a failure. One with no answer is not."""
+        return np.all(self.breached(outputs)[:, None] | ~self.cut_sets(outputs.shape[1]), axis=2).any(axis=1)
+
+    def each(self, count: int) -> list[Limit]:
+        """Every limit on ``count`` outputs."""
+        columns = (self.signs, self.threshold, math.inf if self.upper is None else self.upper)
+        found = []
+        for k, (sign, first, second) in enumerate(zip(*(np.broadcast_to(c, count) for c in columns), strict=True)):
+            found.append(Limit(output=k, side="below" if sign > 0 else "above", value=float(first)))
+            found += [Limit(output=k, side="above", value=float(second))] * math.isfinite(second)
+        return found
+
+    def labels(self, count: int) -> list[str]:
+        """The outputs' names, or else those that stand in for them."""
+        return list(self.names or (["output"] if count == 1 else [f"output_{k}" for k in range(count)]))
+
+    def cut_sets(self, count: int) -> np.ndarray:
+        """(cut sets, outputs): which outputs belong to which set."""
+        if isinstance(self.system, tuple):
+            return np.array([[k in members for k in range(count)] for members in self.system])
+        return np.ones((1, count), bool) if self.system == "parallel" else np.eye(count, dtype=bool)
+
+    def in_order(self, returned: Any) -> Any:
+        """What the limit state returned, with a dict of outputs turned into a list. Further keys are ignored."""
+        if not isinstance(returned, Mapping):
+            if self.names and not self.is_ordered and np.ndim(returned) > 0:
+                raise ValueError(f"limit_state must return a dict with {', '.join(self.names)}: a list has no names.")
+            return returned
+        if self.names is None:
+            example = ", ".join(f"{name!r}: 0" for name in returned)
+            raise ValueError(f"limit_state returned named outputs, so name the limits too: fails_below={{{example}}}.")
+        for name in self.names:
+            if name not in returned:
+                raise ValueError(f"There is no output {name!r}. {check.suggestion(name, map(str, returned))}")
+        return [returned[name] for name in self.names]
+
+    def count(self, shape: tuple[int, ...]) -> int:
+        """The number of outputs in an array of this shape, if the limits allow it."""
+        count = math.prod(shape)
+        if self.is_scalar and count != 1:
+            raise ValueError(
+                f"limit_state must return one number for one point, but returned shape {shape}. If these "
+                'are components, say how they combine: system="series", "parallel" or a list of cut sets.'
+            )
+        if not self.is_scalar and (len(shape) > 1 or not 1 <= count <= MAX_OUTPUTS):
+            raise ValueError(f"limit_state must return a flat list of 1 to {MAX_OUTPUTS} outputs, not shape {shape}.")
+        if isinstance(self.signs, tuple) and len(self.signs) != count:
+            raise ValueError(f"limit_state returned {count} outputs, but there are limits on {len(self.signs)}.")
+        if isinstance(self.system, tuple) and (last := max(map(max, self.system))) >= count:
+            raise ValueError(
+                f"system names component {last}, but limit_state returned only {count}; indices start at 0."
+            )
+        return count
+
+    def by_side(self, values: Sequence[float], count: int) -> dict[str, Any]:
+        """A value for `each` limit, arranged as ``fails_below`` and ``fails_above`` were given."""
+        arranged: dict[str, Any] = {}
+        for limit, value in zip(self.each(count), values, strict=True):
+            if self.names:
+                arranged.setdefault(limit.side, {})[self.names[limit.output]] = value
+            elif self.is_listed:
+                arranged.setdefault(limit.side, [None] * count)[limit.output] = value
+            else:
+                arranged[limit.side] = arranged.get(limit.side, 0.0) + value
+        return arranged
+
+
+def _names(below: Any, above: Any) -> tuple[str, ...] | None:
+    given = [side for side in (below, above) if side is not None]
+    if not any(isinstance(side, Mapping) for side in given):
+        return None
+    if not all(isinstance(side, Mapping) for side in given):
+        raise TypeError("If one of fails_below and fails_above names the outputs, in a dict, the other must too.")
+    names = tuple(dict.fromkeys(name for side in sorted(given, key=len, reverse=True) for name in side))
+    if not all(isinstance(name, str) and name.strip() for name in names):
+        raise TypeError(f"The names of outputs must be text, and not blank: {list(names)}.")
+    return names
+
+
+def _have_one_order(below: Mapping[str, Any] | None, above: Mapping[str, Any] | None) -> bool:
+    fewer, more = sorted([list(below or ()), list(above or ())], key=len)
+    return fewer == [name for name in more if name in fewer]
+
+
+def _by_output(side: str, given: Any, names: tuple[str, ...] | None) -> Any:
+    """A list with an entry for each output, or one entry for all. None is no limit, as is a harmless infinity."""
+
+    def checked(value: Any) -> Any:
+        harmless = -math.inf if side == "fails_below" else math.inf
+        return None if value is None or (isinstance(value, float) and value == harmless) else check.number(side, value)
+
+    if names is not None:
+        return [checked((given or {}).get(name)) for name in names]
+    is_list = isinstance(given, list | tuple) or np.ndim(given) == 1
+    return [checked(value) for value in given] if is_list else checked(given)
+
+
+def _checked_system(system: str | Iterable[Iterable[Any]] | None, names: tuple[str, ...] | None) -> System:
+    if system is None or isinstance(system, str):
+        return system if system is None else check.one_of("system", system, ["series", "parallel"])
+
+    def index(member: Any) -> Any:
+        if isinstance(member, str) and names:
+            return names.index(check.one_of("An output in system", member, names))
+        return member
+
+    try:
+        sets = tuple(() if isinstance(members, str) else tuple(map(index, members)) for members in system)
+    except TypeError:
+        sets = ()
+    indices = [index for members in sets for index in members]
+    if not sets or not all(sets) or not all(isinstance(i, numbers.Integral) and int(i) >= 0 for i in indices):
+        raise ValueError(
+            'system must be "series", "parallel", or a list of cut sets such as [[0, 1], [2]], each a '
+            f"list of outputs' names, or of their indices from 0; not {system!r}."
+        )
+    return sets

@@ -1,0 +1,134 @@
+"""The Nataf transform: a Gaussian copula that gives the inputs a stated correlation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import special
+from .distributions import Distribution
+
+# Gauss-Hermite nodes, and terms of each marginal's Hermite series: ample for a lognormal
+# whose std is five times its mean.
+_NUM_NODES = 64
+_NUM_TERMS = 32
+
+
+def _hermite_rule() -> tuple[np.ndarray, np.ndarray]:
+    """Nodes, and the matrix from values there to orthonormal Hermite coefficients 1, 2, ..."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NUM_NODES)
+    norms = np.sqrt(np.cumprod(np.arange(1.0, _NUM_TERMS + 1)))
+    basis = np.polynomial.hermite_e.hermevander(nodes, _NUM_TERMS)[:, 1:] / norms
+    used = np.abs(nodes) < 12  # The rest weigh under 1e-31, and overflow in float32.
+    return nodes[used], (basis * weights[:, None] / weights.sum())[used]
+
+
+@jax.jit
+def copula_correlation(marginals: tuple[Distribution, ...], pearson: Array) -> tuple[Array, Array]:
+    """The correlation of the underlying normals, and the Pearson correlation that it attains.
+
+    By Mehler's formula the Pearson correlation of a pair is a power series in the normals'
+    correlation, whose coefficients are products of the marginals' Hermite coefficients.
+    """
+    nodes, projection = _hermite_rule()
+    series = []
+    for marginal in marginals:
+        x = marginal.from_normal(nodes)
+        x = x - x[len(x) // 2]
+        coefficients = (x / jax.lax.stop_gradient(x[len(x) // 2 + 1])) @ projection
+        series.append(coefficients / jnp.linalg.norm(coefficients))
+    by_term = jnp.stack(series, axis=1)
+    products = by_term[:, :, None] * by_term[:, None, :]
+
+    def attained(rho: Array) -> Array:
+        return rho * jnp.polyval(products[::-1], rho)
+
+    identity = jnp.eye(len(marginals))
+    rho = special.solve_increasing(attained, pearson * (1 - identity), -1.0, 1.0)
+    return rho * (1 - identity) + identity, attained(rho) * (1 - identity) + identity
+
+
+def copula_of_ranks(spearman: np.ndarray | Array) -> np.ndarray | Array:
+    """The normals' correlation that gives this rank correlation, whatever the continuous marginals."""
+    return 2 * spearman.__array_namespace__().sin(np.pi / 6 * spearman)
+
+
+def checked_correlation(
+    matrix: Any, names: Sequence[str], marginals: Sequence[Distribution | None], ranked: bool
+) -> np.ndarray | None:
+    """Validate a matrix over all inputs and return its block over the random ones.
+
+    A constant's marginal is None. Returns None if nothing is correlated.
+    """
+    what = "rank_correlation" if ranked else "correlation"
+    try:
+        matrix = np.array(matrix, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{what} must be a square matrix of numbers.") from None
+    size = len(names)
+    if matrix.shape != (size, size):
+        raise ValueError(f"{what} must be {size} by {size}, a row for each input, not of shape {matrix.shape}.")
+    off_diagonal = ~np.eye(size, dtype=bool)
+    constant = np.array([marginal is None for marginal in marginals])
+    for wrong, rule in [
+        (~np.isfinite(matrix), "must be finite"),
+        (~off_diagonal & (np.abs(matrix - 1) > 1e-6), "must be 1 on the diagonal"),
+        (np.abs(matrix - matrix.T) > 1e-6, "must be symmetric"),
+        (off_diagonal & (np.abs(matrix) >= 1), "must lie strictly between -1 and 1"),
+        (off_diagonal & constant[:, None] & (matrix != 0), "must be 0 for a constant"),
+    ]:
+        if wrong.any():
+            i, j = np.argwhere(wrong)[0]
+            raise ValueError(f"{what} {rule}, but that of {names[i]} and {names[j]} is {matrix[i, j]:g}.")
+    if not matrix[off_diagonal].any():
+        return None
+    matrix = ((matrix + matrix.T) / 2)[~constant][:, ~constant]
+    random_names = [name for name, fixed in zip(names, constant, strict=True) if not fixed]
+    _require_positive_definite(np.asarray(copula_of_ranks(matrix)) if ranked else matrix, random_names, what)
+    return matrix
+
+
+@jax.jit
+def _lack_variance(marginals: tuple[Distribution, ...]) -> Array:
+    """Whether the variance's integrand has not begun to fall by 7 deviations, as far as SciPy's tails reach."""
+    scores = np.array([-7.5, -6.5, 0, 6.5, 7.5])
+    x = jnp.stack([marginal.from_normal(scores) for marginal in marginals])
+    root = jnp.abs(x - x[:, 2:3]) * np.exp(-(scores**2) / 4)
+    return (root[:, 0] > root[:, 1]) | (root[:, 4] > root[:, 3])
+
+
+def require_attainable(marginals: tuple[Distribution, ...], pearson: np.ndarray, names: Sequence[str]) -> None:
+    with jax.ensure_compile_time_eval(), jax.enable_x64():
+        copula, attained = map(np.asarray, copula_correlation(marginals, pearson))
+        heavy = np.asarray(_lack_variance(marginals))
+    for i in np.flatnonzero(heavy & (np.count_nonzero(pearson, axis=1) > 1)):
+        raise ValueError(
+            f"{names[i]} has so heavy a tail that it has no variance, and so no Pearson correlation. "
+            "Give rank_correlation in place of correlation."
+        )
+    for i, j in np.argwhere(~(np.abs(attained - pearson) < 1e-6)):
+        raise ValueError(
+            f"correlation {pearson[i, j]:g} of {names[i]} and {names[j]} is out of reach for their "
+            f"distributions, which allow no more than {attained[i, j]:.3f}."
+        )
+    _require_positive_definite(copula, names, "correlation, once adjusted for the distributions,")
+
+
+def _require_positive_definite(matrix: np.ndarray, names: Sequence[str], what: str) -> None:
+    def is_valid(kept: list[int]) -> bool:
+        return bool(np.linalg.eigvalsh(matrix[np.ix_(kept, kept)])[0] > 1e-10)
+
+    culprits = list(range(len(names)))
+    if is_valid(culprits):
+        return
+    for candidate in range(len(names)):
+        others = [i for i in culprits if i != candidate]
+        if not is_valid(others):
+            culprits = others
+    raise ValueError(
+        f"{what} is not positive definite: the correlations among "
+        f"{', '.join(names[i] for i in culprits)} cannot all hold at once."
+    )

@@ -1,0 +1,121 @@
+"""What is asked: the inputs, the limit state, and what counts as failure."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._jax.pytree import Node
+from . import checks as check
+from .joint import Joint
+from .limits import Limits, System
+
+# How the surrogate reads the region where evaluations fail.
+CRASH_READINGS = {"unknown": 0, "failure": 1, "safe": -1}
+
+
+class Problem(Node):
+    """A reliability problem. Distribution parameters and the threshold are its pytree leaves.
+
+    Args:
+        inputs: A dict from names to inputs, or a list, whose inputs are named x1, x2, ...
+            An input is a distribution, a frozen continuous ``scipy.stats`` one, or a constant.
+        limit_state: g. It takes one point, an array in the order of ``inputs``, and returns a
+            number, a list of outputs or a dict of named ones. Ask and tell needs none.
+        fails_below: Failure is g < ``fails_below``. For several outputs it may be a list, or a
+            dict by name; None there, or a missing name, is no limit on this side.
+        fails_above: Failure is g > ``fails_above``. Give it, ``fails_below`` or both.
+        correlation: The inputs' Pearson correlation matrix, imposed by the Nataf transform.
+        rank_correlation: Spearman's in its place, which heavy tails have too.
+        system: ``"series"`` (any output fails, as a list or dict of limits implies),
+            ``"parallel"`` (all do), or a list of cut sets, each a list of names or indices from 0.
+        failed_evaluations: How to count the region where g gives no answer: ``"unknown"``, so
+            that the interval spans both readings, ``"failure"`` or ``"safe"``.
+    """
+
+    _static = ("names", "limit_state", "failed_evaluations")
+    names: tuple[str, ...]
+    limit_state: Callable[[Any], Any] | None
+    failed_evaluations: str
+    _joint: Joint
+    _limits: Limits
+
+    def __init__(
+        self,
+        inputs: Mapping[str, Any] | Iterable[Any],
+        limit_state: Callable[[Any], Any] | None = None,
+        *,
+        fails_below: Any = None,
+        fails_above: Any = None,
+        correlation: Any = None,
+        rank_correlation: Any = None,
+        system: str | Iterable[Iterable[int | str]] | None = None,
+        failed_evaluations: str = "unknown",
+        **unknown: Any,
+    ) -> None:
+        check.known_options("Problem", unknown, ["inputs", "limit_state", *check.keywords(Problem)])
+        if isinstance(inputs, str) or not isinstance(inputs, Iterable):
+            raise TypeError(f"inputs must be a dict or a list of distributions, not {inputs!r}.")
+        named = dict(inputs) if isinstance(inputs, Mapping) else {f"x{i}": v for i, v in enumerate(inputs, 1)}
+        if not all(isinstance(name, str) and name.strip() for name in named):
+            raise TypeError(f"The names of inputs must be text, and not blank: {list(named)}.")
+        if limit_state is not None and not callable(limit_state):
+            raise TypeError(f"limit_state must be a function of one point, not {limit_state!r}.")
+        if correlation is not None and rank_correlation is not None:
+            raise ValueError("Give correlation or rank_correlation, not both.")
+        ranked = rank_correlation is not None
+        self._set(
+            names=tuple(named),
+            limit_state=limit_state,
+            failed_evaluations=check.one_of("failed_evaluations", failed_evaluations, CRASH_READINGS),
+            _limits=Limits(fails_below, fails_above, system),
+            _joint=Joint(named, rank_correlation if ranked else correlation, ranked),
+        )
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """The distributions and constants, by name."""
+        return dict(zip(self.names, self._joint.entries, strict=True))
+
+    @property
+    def output_names(self) -> tuple[str, ...] | None:
+        """The names of the outputs, if they have any, in the order of a result's columns."""
+        return self._limits.names
+
+    @property
+    def threshold(self) -> Any:
+        """The limit on each output; the lower one if it has two."""
+        return self._limits.threshold
+
+    @property
+    def system(self) -> System:
+        return self._limits.system
+
+    def __repr__(self) -> str:
+        limits, count = self._limits, np.size(self._limits.signs)
+        sides = {"below" if np.min(limits.signs) > 0 else "above": limits.threshold}
+        if not check.is_traced(limits) and np.shape(limits.threshold) == np.shape(limits.signs):
+            sides = limits.by_side([limit.value for limit in limits.each(count)], count)
+        text = ", ".join(f"fails_{side}={value}" for side, value in sides.items())
+        return f"Problem(inputs={self.inputs}, {text}, system={self.system!r})"
+
+
+def joint_of(problem: Problem) -> Joint:
+    return problem._joint
+
+
+def limits_of(problem: Problem) -> Limits:
+    return problem._limits
+
+
+def dimension_of(problem: Problem) -> int:
+    """The number of random inputs."""
+    return len(problem._joint.random)
+
+
+def require_problem(problem: Any, *, solved_here: bool = True) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}.")
+    if solved_here and problem.limit_state is None:
+        raise ValueError("The problem has no limit_state. Give it one, or use Session to ask and tell.")
+    return problem

@@ -1,0 +1,189 @@
+"""What the final surrogate of one run can say. Each part is worked out on first use, with no further evaluation."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._estimators import boundary
+from .._jax.compiling import compiled, numerics
+from .._methods.conclusion import Fitted
+from .._problem.chart import chart_of
+from .._problem.distributions import parameters_of
+from .._problem.joint import Joint, log_density, to_normal, to_physical
+from .._problem.problem import joint_of, limits_of
+from .._problem.special import normal_cdf
+from .._proposal.kde import Kde
+from .._proposal.mixture import Mixture
+from .._proposal.sampling import log_normal_density
+from .._surrogate.learning import restored
+from .._surrogate.posterior import Posterior
+from .._surrogate.system import Surrogate
+from .outcome import Outcome
+
+# Diagnostics draw their own points, the same for every run.
+_SEED = np.array([0x9E3779B9, 1], np.uint32)
+
+
+@dataclass(frozen=True)
+class Region:
+    """A part of the failure domain: its most likely point, that point's |u|, its share of P_F."""
+
+    point: dict[str, float]
+    distance: float
+    share: float
+
+
+class LeaveOneOut(NamedTuple):
+    """For each point that has an answer."""
+
+    actual: Float[np.ndarray, "points outputs"]
+    predicted: Float[np.ndarray, "points outputs"]  # from all the other points
+    errors: Float[np.ndarray, "points outputs"]  # over their predicted deviations
+
+
+class Analysis:
+    def __init__(self, outcome: Outcome) -> None:
+        if not outcome.is_one_run:
+            raise ValueError("This needs one finished run: index the results first, outside jit and vmap.")
+        self.outcome, self.names = outcome, outcome.problem.names
+        self.joint, self.limits = joint_of(outcome.problem), limits_of(outcome.problem)
+        self.num_outputs = outcome.evaluations.outputs.shape[1]
+        self.has_surrogate = outcome.findings.fitted is not None
+
+    @property
+    def fitted(self) -> Fitted:
+        if self.outcome.findings.fitted is None:
+            raise ValueError(f"The method {self.outcome.method!r} has no surrogate.")
+        return self.outcome.findings.fitted
+
+    def numerics(self) -> AbstractContextManager[None]:
+        """The run's own precision."""
+        return numerics(str(self.fitted.data.u.dtype))
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        with self.numerics():
+            return jax.block_until_ready(restored(self.fitted.surrogate, chart_of(self.joint), self.fitted.data.u))
+
+    @cached_property
+    def boundary(self) -> boundary.Boundary:
+        with self.numerics():
+            return jax.device_get(boundary.survey_boundary(self.surrogate, self.fitted.mixture, _SEED))
+
+    @property
+    def importances(self) -> dict[str, float]:
+        shares = dict(zip(self.joint.random, self.boundary.importances.tolist(), strict=True))
+        return {name: shares.get(i, 0.0) for i, name in enumerate(self.names)}
+
+    @property
+    def component_shares(self) -> list[float]:
+        return self.boundary.shares.sum(axis=0).tolist()
+
+    def by_limit(self, table: Float[ArrayLike, "sides outputs"]) -> list[float]:
+        """One of the boundary's tables, in the order of `Limits.each`."""
+        signs, rows = np.broadcast_to(self.limits.signs, self.num_outputs), np.asarray(table)
+        limits = self.limits.each(self.num_outputs)
+        return [float(rows[int(side == "above" and signs[k] > 0), k]) for k, side, _ in limits]
+
+    @property
+    def limit_sensitivities(self) -> list[float]:
+        return self.by_limit(-np.asarray(self.limits.signs) * np.asarray(self.boundary.margin_gradient))
+
+    @property
+    def threshold_sensitivity(self) -> float | np.ndarray | dict[str, object]:
+        slopes, limits = self.limit_sensitivities, self.limits
+        if limits.names or limits.upper is not None:
+            return limits.by_side(slopes, self.num_outputs)
+        return np.array(slopes) if limits.is_listed else sum(slopes)
+
+    @cached_property
+    def regions(self) -> list[Region]:
+        if not self.outcome.answer.probability > 0:
+            return []
+        with self.numerics():
+            origin = np.zeros((1, len(self.joint.random)))
+            inside = np.asarray(_soft_failure(self.surrogate, origin))[0] > 0.5
+            found = [(origin[0], 1.0)] if inside else boundary.design_points(self.surrogate, self.boundary.failures)
+            points = [np.asarray(to_physical(self.joint, u)).tolist() for u, _ in found]
+        return [
+            Region(point=dict(zip(self.names, x, strict=True)), distance=float(np.linalg.norm(u)), share=share)
+            for x, (u, share) in zip(points, found, strict=True)
+        ]
+
+    @cached_property
+    def sensitivities(self) -> dict[str, dict[str, float]]:
+        with self.numerics():
+            entries = boundary.parameter_gradient(self.joint, self.boundary).entries
+        return {
+            self.names[i]: {name: float(slope) for name, slope in parameters_of(entries[i]).items()}
+            for i in self.joint.random
+        }
+
+    @cached_property
+    def leave_one_out(self) -> LeaveOneOut:
+        with self.numerics():
+            margins, errors = (np.asarray(table)[:, : self.num_outputs] for table in _cross_validate(self.surrogate))
+        used = np.isfinite(self.fitted.surrogate.posteriors.sites.variance[0])
+        return LeaveOneOut(
+            actual=np.asarray(self.fitted.data.outputs)[used],
+            predicted=self.limits.outputs(margins[used]),
+            errors=np.asarray(self.limits.signs) * errors[used],
+        )
+
+    def predict(self, x: ArrayLike) -> tuple[Float[np.ndarray, "... outputs"], Float[np.ndarray, "... outputs"]]:
+        """Each output and its deviation."""
+        mean, std = np.moveaxis(self._at(x, lambda u: _predict(self.surrogate, u))[..., : self.num_outputs, :], -1, 0)
+        return self.limits.outputs(mean), std
+
+    def soft_failure(self, x: ArrayLike) -> np.ndarray:
+        return self._at(x, lambda u: _soft_failure(self.surrogate, u))
+
+    def density(self, proposal: Mixture | Kde, x: ArrayLike) -> np.ndarray:
+        return self._at(x, lambda u: _physical_density(self.joint, proposal, u), outside=0.0)
+
+    def _at(self, x: ArrayLike, function: Callable[[np.ndarray], Array], outside: float = math.nan) -> np.ndarray:
+        """Apply a function of u at physical points; it is ``outside`` beyond the inputs' support."""
+        x = np.asarray(x, dtype=float)
+        if x.ndim == 0 or x.shape[-1] != len(self.names):
+            raise ValueError(f"x must have {len(self.names)} columns, one for each input, not shape {x.shape}.")
+        with self.numerics():
+            u = np.asarray(to_normal(self.joint, x.reshape(-1, x.shape[-1])))
+            values = np.array(function(np.nan_to_num(u)))
+        values[~np.isfinite(u).all(axis=1)] = outside
+        return values.reshape(x.shape[:-1] + values.shape[1:])
+
+
+def _in_user_units(surrogate: Surrogate, values: Float[Array, "k m"]) -> Float[Array, "m k"]:
+    return jax.vmap(lambda warp, row: warp.inverse(row))(surrogate.posteriors.model.warp, values).T * surrogate.units
+
+
+@compiled()
+def _predict(surrogate: Surrogate, u: Array) -> Float[Array, "m k 2"]:
+    mean, std = surrogate.latent(u)
+    low, middle, high = (_in_user_units(surrogate, mean + shift * std) for shift in (-1, 0, 1))
+    return jnp.stack([middle, (high - low) / 2], axis=-1)
+
+
+@compiled()
+def _soft_failure(surrogate: Surrogate, u: Array) -> Float[Array, " m"]:
+    return normal_cdf(-surrogate.score(u))
+
+
+@compiled()
+def _cross_validate(surrogate: Surrogate) -> tuple[Float[Array, "n k"], Float[Array, "n k"]]:
+    gps = surrogate.posteriors
+    errors = gps.weights / jnp.sqrt(gps.precision) / gps.amplitude[:, None]
+    return _in_user_units(surrogate, jax.vmap(Posterior.cavities)(gps).mean), errors.T
+
+
+@compiled()
+def _physical_density(joint: Joint, proposal: Mixture | Kde, u: Array) -> Float[Array, " m"]:
+    return jnp.exp(proposal.log_density(u) - log_normal_density(u) + log_density(joint, u))

@@ -1,0 +1,83 @@
+"""What a run leaves behind, as plain data."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .._jax.compiling import is_tracing
+from .._jax.pytree import Node
+from .._methods.conclusion import Answer, Fitted
+from .._problem.problem import Problem
+
+
+class Evaluations(NamedTuple):
+    x: Float[ArrayLike, "n inputs"]
+    outputs: Float[ArrayLike, "n outputs"]
+    size: ArrayLike
+
+
+class Findings(NamedTuple):
+    """All that depends on the seed."""
+
+    answer: Answer
+    evaluations: Evaluations
+    fitted: Fitted | None
+
+
+class Outcome(Node):
+    """Its leaves are arrays or tracers, with a leading axis if there were many seeds."""
+
+    _static = ("method", "stops")
+    problem: Problem
+    findings: Findings
+    tolerance: Any
+    method: str
+    stops: bool  # whether the method has a stopping rule
+
+    def __init__(self, *, problem: Problem, findings: Findings, tolerance: Any, method: str, stops: bool) -> None:
+        self._set(problem=problem, findings=findings, tolerance=tolerance, method=method, stops=stops)
+
+    @property
+    def answer(self) -> Any:
+        """An `Answer` of Python scalars or NumPy arrays, neither of which loses precision outside x64 mode."""
+        return jax.tree.map(plain, self.findings.answer)
+
+    @property
+    def evaluations(self) -> Any:
+        """`Evaluations` without the padding, if this is one run."""
+        x, outputs, size = map(plain, self.findings.evaluations)
+        rows = slice(size if isinstance(size, int) else None)
+        return Evaluations(x=x[rows], outputs=outputs[rows], size=size)
+
+    @property
+    def history(self) -> dict[str, Any]:
+        history = self.findings.answer.history
+        counts = np.arange(1, history["probability"].shape[-1] + 1)
+        if isinstance(history["probability"], jax.core.Tracer):
+            return {"num_evaluations": counts, **history}
+        kept = np.isfinite(np.asarray(history["probability"])).reshape(-1, len(counts)).any(axis=0)
+        return {"num_evaluations": counts[kept], **{name: np.asarray(v)[..., kept] for name, v in history.items()}}
+
+    @property
+    def reliability_index(self) -> Any:
+        from scipy.special import ndtri
+
+        probability = plain(self.findings.answer.probability)
+        return plain(-(jax.scipy.special.ndtri if isinstance(probability, jax.core.Tracer) else ndtri)(probability))
+
+    @property
+    def is_one_run(self) -> bool:
+        return isinstance(plain(self.findings.answer.probability), float) and not is_tracing()
+
+    @property
+    def unanswered(self) -> np.ndarray:
+        """Which evaluations gave no answer."""
+        return ~np.isfinite(self.evaluations.outputs).all(axis=1)
+
+
+def plain(value: Any) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    return np.asarray(value) if np.ndim(value) else np.asarray(value).item()

@@ -1,0 +1,170 @@
+"""What a run returns: an `Outcome` behind the public names."""
+
+import pickle
+import weakref
+from typing import Any
+
+import numpy as np
+
+from .._estimators.verification import Verification
+from .._jax.pytree import Node, replaced
+from .._problem.problem import Problem, limits_of
+from . import plots, summary
+from .analysis import Analysis, Region
+from .outcome import Outcome
+
+
+class Result(Node):
+    """The answer of a run, and a pytree, so that jit and vmap can return it.
+
+    The numbers, up to `verification`, work under those transforms. The rest is worked out on
+    first use, from the final surrogate and with no further evaluation, and needs one finished run.
+    """
+
+    _outcome: Outcome
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._set(_outcome=outcome)
+
+    @property
+    def problem(self) -> Problem:
+        return self._outcome.problem
+
+    @property
+    def method(self) -> str:
+        return self._outcome.method
+
+    @property
+    def probability(self) -> Any:
+        """The estimate of P_F."""
+        return self._outcome.answer.probability
+
+    @property
+    def interval(self) -> tuple[Any, Any]:
+        """A 95% interval, which covers the surrogate's error and that of integrating it."""
+        return tuple(self._outcome.answer.interval)
+
+    @property
+    def converged(self) -> Any:
+        """Whether the interval met the tolerance and every check passed. See `status`."""
+        return self._outcome.answer.converged
+
+    @property
+    def num_evaluations(self) -> Any:
+        """Calls of the limit state, those that gave no answer or served `verification` included."""
+        return self._outcome.evaluations.size
+
+    @property
+    def reliability_index(self) -> Any:
+        """beta = -Phi^-1(P_F)."""
+        return self._outcome.reliability_index
+
+    @property
+    def x(self) -> Any:
+        """(evaluations, inputs). Under a transform or over seeds it is padded with NaN."""
+        return self._outcome.evaluations.x
+
+    @property
+    def outputs(self) -> Any:
+        """g at `x`: (evaluations,), or (evaluations, outputs) for a list or dict of them. NaN if it gave none."""
+        return self._as_returned(self._outcome.evaluations.outputs)
+
+    @property
+    def history(self) -> dict[str, Any]:
+        """Each estimator after each batch, and ``"num_evaluations"`` then.
+
+        Over seeds, a run that stopped early has NaN in the later batches. Under a transform
+        there is a row for each evaluation, and NaN in those that ended no batch.
+        """
+        return self._outcome.history
+
+    @property
+    def verification(self) -> Verification | None:
+        """With ``verify=N``: an unbiased ``probability``, its ``interval``, and whether it ``agrees``."""
+        return self._outcome.answer.verification
+
+    @property
+    def status(self) -> str:
+        """How the run ended and what to do next, in plain words."""
+        return summary.status(analysis_of(self))
+
+    @property
+    def importances(self) -> dict[str, float]:
+        """Each input's share of the boundary's squared unit normal, as FORM's factors are."""
+        return analysis_of(self).importances
+
+    @property
+    def component_shares(self) -> list[float]:
+        """Each output's share of P_F. Those that fail together split a failure equally."""
+        return analysis_of(self).component_shares
+
+    @property
+    def regions(self) -> list[Region]:
+        """The parts of the failure domain that hold 1% of P_F or more, the largest first."""
+        return analysis_of(self).regions
+
+    @property
+    def sensitivities(self) -> dict[str, dict[str, float]]:
+        """dP_F in each parameter of each random input, as ``["R"]["mean"]``."""
+        return analysis_of(self).sensitivities
+
+    @property
+    def threshold_sensitivity(self) -> Any:
+        """dP_F in the limit, or in each of a list. With names or two sides: ``["above"]["peak"]``, ``["below"]``."""
+        return analysis_of(self).threshold_sensitivity
+
+    def surrogate(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The final surrogate's value of g and its deviation, at (..., inputs) points."""
+        mean, std = analysis_of(self).predict(x)
+        return self._as_returned(mean), self._as_returned(std)
+
+    def soft_failure(self, x: Any) -> np.ndarray:
+        """The surrogate's probability that each point fails: the paper's pi."""
+        return analysis_of(self).soft_failure(x)
+
+    def proposal(self, x: Any) -> np.ndarray:
+        """The final proposal's density at (..., inputs) points, over the random inputs."""
+        return analysis_of(self).density(analysis_of(self).fitted.proposal, x)
+
+    def plot(self, path: Any = None) -> Any:
+        """Draw convergence, importances and the boundary. Needs Matplotlib."""
+        figure = plots.overview(analysis_of(self))
+        if path is not None:
+            figure.savefig(path, dpi=130)
+        return figure
+
+    def to_dict(self) -> dict[str, Any]:
+        """The answer and its diagnostics as plain values for JSON, with a format version."""
+        return summary.as_dict(analysis_of(self))
+
+    def __str__(self) -> str:
+        return summary.text(analysis_of(self)) if self._outcome.is_one_run else repr(self)
+
+    def __repr__(self) -> str:
+        fields = ("probability", "interval", "converged", "num_evaluations")
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in fields)})"
+
+    def __getstate__(self) -> dict[str, Outcome]:
+        """A limit state that cannot be pickled, such as a lambda, is left out."""
+        try:
+            pickle.dumps(self.problem.limit_state)
+        except Exception:  # An object's own pickling may raise anything.
+            return {"_outcome": replaced(self._outcome, problem=replaced(self.problem, limit_state=None))}
+        return vars(self)
+
+    def _as_returned(self, outputs: Any) -> Any:
+        return outputs[..., 0] if limits_of(self.problem).is_scalar else outputs
+
+
+_analyses: weakref.WeakKeyDictionary[Result, Analysis] = weakref.WeakKeyDictionary()
+
+
+def outcome_of(result: Result) -> Outcome:
+    return result._outcome
+
+
+def analysis_of(result: Result) -> Analysis:
+    """The same one each time, so that nothing is worked out twice."""
+    if result not in _analyses:
+        _analyses[result] = Analysis(result._outcome)
+    return _analyses[result]

@@ -1,0 +1,36 @@
+"""The evaluations, in padded buffers so that shapes stay fixed."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .system import Surrogate, system_margin
+
+
+class Data(NamedTuple):
+    """Every evaluation so far, in the first ``size`` rows."""
+
+    u: Float[Array, "n d"]
+    outputs: Float[Array, "n outputs"]  # not finite where the solver gave no answer
+    margins: Float[Array, "n outputs"]  # an output fails if this is below 0, or above its width
+    foreseen: Float[Array, " n"]  # the score z that the surrogate gave each point before it saw it
+    widths: Float[Array, " outputs"]
+    size: Int[Array, ""]
+
+    @property
+    def evaluated(self) -> Bool[Array, " n"]:
+        return jnp.arange(len(self.u)) < self.size
+
+    @property
+    def answered(self) -> Bool[Array, " n"]:
+        return self.evaluated & jnp.isfinite(self.margins).all(axis=1)
+
+    @property
+    def crashed(self) -> Bool[Array, " n"]:
+        return self.evaluated & ~self.answered
+
+    def failed(self, surrogate: Surrogate) -> Bool[Array, " n"]:
+        """The points that are known to fail."""
+        margin = system_margin(surrogate.cut_sets, jnp.minimum(self.margins, self.widths - self.margins).T)
+        return (self.answered & (margin < 0)) | (self.crashed & (surrogate.crash_reading > 0))

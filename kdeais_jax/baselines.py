@@ -204,7 +204,7 @@ def _running_mean(terms: np.ndarray, spent_before: int) -> dict[int, float]:
 
 def _normal_interval(terms: np.ndarray) -> tuple[float, float]:
     if not terms.any():
-        return 0.0, blind_bound(len(terms))
+        return 0.0, float(blind_bound(len(terms)))
     half_width = 1.96 * terms.std(ddof=1) / np.sqrt(len(terms))
     return max(terms.mean() - half_width, 0.0), min(terms.mean() + half_width, 1.0)
 
@@ -215,9 +215,9 @@ def _result(
     u: np.ndarray,
     outputs: np.ndarray,
     history: dict[int, float],
-    interval: tuple[float, float],
+    interval: tuple[Any, Any],
 ) -> Result:
-    column = np.full(len(u), np.nan)
+    column: Any = np.full(len(u), np.nan)
     column[np.array(list(history)) - 1] = list(history.values())
     answer = Answer(
         probability=column[-1],
@@ -225,7 +225,7 @@ def _result(
         converged=False,
         finished=False,
         saw_failure=limits_of(problem).fail(outputs).any(),
-        integral=Integral(value=column[-1], error=0.0),
+        integral=Integral(value=column[-1], error=0 * column[-1]),
         history={"probability": column},
     )
     evaluations = Evaluations(x=np.asarray(to_physical(joint_of(problem), u)), outputs=outputs, size=len(u))

@@ -7,7 +7,7 @@ double integral of s(u) s(v) |rho(u, v)| under p, where rho is the GP's posterio
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Scalar
+from jaxtyping import Array, Float, Scalar
 
 from .._jax import random
 from .._jax.compiling import compiled
@@ -23,8 +23,8 @@ _BOUNDS_PER_HALF_WIDTH = 1.5
 
 
 class Interval(NamedTuple):
-    lower: ArrayLike
-    upper: ArrayLike
+    lower: Scalar
+    upper: Scalar
 
 
 class Assessment(NamedTuple):
@@ -70,6 +70,6 @@ def interval_about(probability: Array, half_width: Array) -> Interval:
     return Interval(lower=probability * (probability / jnp.maximum(upper, 1e-35)), upper=jnp.minimum(upper, 1))
 
 
-def blind_bound(count: ArrayLike) -> ArrayLike:
+def blind_bound(count: Array | int) -> Array | float:
     """The 95% upper bound on P_F after this many draws from p, of which none failed."""
     return 1 - 0.05 ** (1 / count)

@@ -6,7 +6,7 @@ import contextvars
 import functools
 import os
 from collections.abc import Callable, Hashable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ P = ParamSpec("P")
 
 # An iteration is hundreds of small kernels. On a CPU these halve the time to compile them, and
 # cost about a tenth in running time. Each is used only if this XLA knows it.
-_QUICK_CPU_OPTIONS: dict[str, bool | int | str] = {
+_QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     # It splits each sum into several kernels, for an accuracy that sums of our lengths do not need.
@@ -45,7 +45,7 @@ def is_double() -> bool:
 
 
 @functools.cache
-def compiler_options() -> dict[str, bool | int | str]:
+def compiler_options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     trivial, known = jax.jit(lambda: 0).lower(), {}

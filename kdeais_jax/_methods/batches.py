@@ -27,7 +27,7 @@ class Candidates(NamedTuple):
     probes: Float[Array, "batch d"]
     num_probes: Int[Array, ""]  # how many of them are needed
     outlier: Float[Array, " d"]
-    index: Scalar  # the reliability index, kept in a sane range
+    beta: Scalar  # the reliability index, kept in a sane range
     explored: Scalar  # the sum of batch_size * eta_n so far
     num_exploring: Int[Array, ""]  # points that this sum grants the next batch
 
@@ -39,7 +39,7 @@ def blank_candidates(size: int, dimension: int, zeros: Zeros) -> Candidates:
         probes=zeros(size, dimension),
         num_probes=zeros().astype("int32"),
         outlier=zeros(dimension),
-        index=zeros(),
+        beta=zeros(),
         explored=zeros(),
         num_exploring=zeros().astype("int32"),
     )
@@ -72,7 +72,7 @@ def shortlist(
         probes=probes,
         num_probes=jnp.sum(unseen > _UNSEEN, dtype=jnp.int32),
         outlier=outlier,
-        index=index,
+        beta=index,
         explored=explored,
         num_exploring=(jnp.floor(explored + 1e-3) - jnp.floor(previous.explored + 1e-3)).astype(jnp.int32),
     )
@@ -85,7 +85,7 @@ def assemble(
     """Exploration takes its share of the batch, and half or more once the interval is narrow."""
     size = len(found.informative)
     exploring = jnp.maximum(found.num_exploring, jnp.maximum(found.num_probes, size // 2) * (streak > 0))
-    remote = selection.near_misses(surrogate, data.u, data.evaluated, particles, found.index, seed, size)
+    remote = selection.near_misses(surrogate, data.u, data.evaluated, particles, found.beta, seed, size)
     slot = jnp.arange(size)
     elsewhere = jnp.where((slot < found.num_probes)[:, None], found.probes, remote[slot - found.num_probes])
     settling = (slot >= exploring) & found.is_informative[slot - exploring]

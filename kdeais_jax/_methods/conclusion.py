@@ -137,15 +137,15 @@ def checked(
     problem: Problem, answer: Answer, state: State, proposal: Mixture | Kde, u: ArrayLike, outputs: ArrayLike
 ) -> Answer:
     """The answer with its verification by ``outputs`` of g at the `verification_points` ``u``."""
-    checks = state.data._replace(u=u, margins=limits_of(problem).margins(outputs), size=len(u))
-    verification = _verify(state.surrogate, proposal, checks, answer.integral, answer.interval)
+    verification = _verify(state, proposal, u, limits_of(problem).margins(outputs), answer.integral, answer.interval)
     return answer._replace(verification=verification, converged=answer.converged & verification.agrees)
 
 
 @compiled()
 def _verify(
-    surrogate: Surrogate, proposal: Mixture | Kde, checks: Data, term: Integral, interval: Interval
+    state: State, proposal: Mixture | Kde, u: Array, margins: Array, term: Integral, interval: Interval
 ) -> Verification:
+    surrogate, checks = state.surrogate, state.data._replace(u=u, margins=margins, size=jnp.int32(len(u)))
     score = surrogate.score(checks.u)
     failed = jnp.where(checks.crashed & (surrogate.crash_reading == 0), score < 0, checks.failed(surrogate))
     return verify(term, failed, score, jnp.exp(log_normal_density(checks.u) - proposal.log_density(checks.u)), interval)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._proposal.kde import Kde
@@ -24,7 +23,7 @@ class State(NamedTuple):
     mixture: Mixture  # integrates the surrogate's failure region
     memory: Any  # the method's own pytree
     history: dict[str, Float[Array, " n"]]  # each estimate, at the row of the last evaluation behind it
-    iteration: Int[Array, ""] | np.int32  # batches observed
+    iteration: Int[Array, ""]  # batches observed
     finished: Bool[Array, ""]  # whether the stopping rule is met
 
     @property

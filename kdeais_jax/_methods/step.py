@@ -6,6 +6,8 @@
 are, and problems that differ in anything but their shapes reuse the same machine code.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,7 +105,7 @@ def blank(
     """The state before any evaluation of ``count`` outputs. A run that models no ``crashes`` compiles less."""
     method, dimension, limits = method_of(config), dimension_of(problem), limits_of(problem)
 
-    def zeros(*shape: int) -> np.ndarray:
+    def zeros(*shape: int) -> Any:
         return np.zeros(shape, chart.tables.dtype)
 
     table, reading = zeros(capacity, count), CRASH_READINGS[problem.failed_evaluations]
@@ -115,7 +117,7 @@ def blank(
             margins=table,
             foreseen=zeros(capacity),
             widths=widths,
-            size=np.int32(0),
+            size=zeros().astype(np.int32),
         ),
         surrogate=blank_surrogate(
             chart, method.prior(dimension), limits.cut_sets(count), count + crashes, capacity, reading
@@ -123,7 +125,7 @@ def blank(
         mixture=blank_mixture(dimension, zeros),
         memory=method.blank(dimension, capacity, seed, zeros),
         history={name: zeros(capacity) + np.nan for name in method.estimates},
-        iteration=np.int32(0),
+        iteration=zeros().astype(np.int32),
         finished=zeros() > 0,
     )
 
@@ -133,7 +135,8 @@ def grown(problem: Problem, config: Config, state: State, capacity: int, crashes
     size, count = state.data.outputs.shape
     if capacity <= size and crashes <= state.surrogate.models_crashes:
         return state
-    crashes, seed = crashes or state.surrogate.models_crashes, np.zeros(2, np.uint32)
+    seed: Any = np.zeros(2, np.uint32)
+    crashes |= state.surrogate.models_crashes
     return _embed(state, blank(problem, config, state.surrogate.chart, seed, count, max(capacity, size), crashes))
 
 

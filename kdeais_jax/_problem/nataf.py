@@ -104,7 +104,7 @@ def require_attainable(marginals: tuple[Distribution, ...], pearson: np.ndarray,
     with jax.ensure_compile_time_eval(), jax.enable_x64():
         copula, attained = map(np.asarray, copula_correlation(marginals, pearson))
         heavy = np.asarray(_lack_variance(marginals))
-    for i in np.flatnonzero(heavy & (np.count_nonzero(pearson, axis=1) > 1)):
+    for i in np.flatnonzero(heavy & (np.count_nonzero(pearson, axis=1) > 1)).tolist():
         raise ValueError(
             f"{names[i]} has so heavy a tail that it has no variance, and so no Pearson correlation. "
             "Give rank_correlation in place of correlation."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, ArrayLike, Float, Scalar
+from jaxtyping import Array, Float, Scalar
 
 from .._jax import random
 from .._jax.pytree import in_chunks
@@ -75,9 +75,9 @@ def blank_kde(dimension: int, zeros: Callable[..., Array]) -> Kde:
 
 
 class Schedule(NamedTuple):
-    iteration: ArrayLike
-    constant: ArrayLike
-    decay: ArrayLike
+    iteration: Array | int
+    constant: Array | float
+    decay: Array | float
 
     @property
     def share(self) -> Array:

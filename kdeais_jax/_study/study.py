@@ -11,9 +11,9 @@ import numpy as np
 
 from .._drivers.estimate import batch_size_for
 from .._drivers.search import Search
-from .._inputs import distributions
 from .._methods.config import Config, overridden
 from .._problem import checks as check
+from .._problem import distributions
 from .._problem.adapters import Truncated
 from .._problem.problem import Problem
 from .schema import Correlation, StudyFile, lowered, read_study

@@ -76,7 +76,6 @@ class Sites(NamedTuple):
 class Truncation(NamedTuple):
     """A standard normal, given that it lies between two bounds."""
 
-    mass: Array
     mean: Array
     variance: Array
 
@@ -92,7 +91,6 @@ def truncation(lower: Array, upper: Array) -> Truncation:
     mean, variance = at_a - at_b, 1 + a * at_a - b * at_b - (at_a - at_b) ** 2
     is_narrow = b - a < 0.2  # Then the differences cancel, and the density is as good as flat.
     return Truncation(
-        mass=mass,
         mean=side * jnp.where(is_narrow, (a + b) / 2, mean),
         variance=jnp.where(is_narrow, (b - a) ** 2 / 12, variance),
     )

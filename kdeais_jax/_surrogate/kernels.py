@@ -1,7 +1,7 @@
 """tinygp kernels whose fields are the hyperparameters. Their inputs come divided by the length scales."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -75,7 +75,7 @@ class Tunable(Kernel):
 
     @property
     def tuned(self) -> Kernel:
-        leaves = [np.array(leaf) if isinstance(leaf, tuple) else leaf for leaf in self.start]
+        leaves: list[Any] = [np.array(leaf) if isinstance(leaf, tuple) else leaf for leaf in self.start]
         pairs = zip(leaves, self.log_factors, strict=True)
         return jax.tree.unflatten(self.layout, [leaf if log is None else leaf * jnp.exp(log) for leaf, log in pairs])
 

@@ -1,5 +1,7 @@
 """Bring the surrogate up to date with the data. Every method does this in the same way."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax.compiling import compiled
 from .._jax.pytree import each, take
 from .._problem.chart import Chart
+from .._problem.special import normal_cdf
 from . import solver
 from .data import Data
-from .evidence import LARGEST_MARGIN, Evidence, Sites, signs, truncation
+from .evidence import LARGEST_MARGIN, Evidence, Sites, signs
 from .fit import Effort, fit
 from .model import Prior
 from .posterior import Ingredients, Inputs, Posterior, condition
@@ -32,12 +35,12 @@ _BENEFIT_OF_DOUBT = 3.0
 
 
 def blank_surrogate(
-    chart: Chart, prior: Prior, cut_sets: np.ndarray, components: int, capacity: int, reading: int
+    chart: Chart, prior: Prior, cut_sets: Any, components: int, capacity: int, reading: int
 ) -> Surrogate:
     """A surrogate that has seen nothing, and calls every point safe."""
     dtype = chart.tables.dtype
 
-    def full(value: float, *shape: int) -> np.ndarray:
+    def full(value: float, *shape: int) -> Any:
         return np.full((components, *shape), value, dtype)
 
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), prior)
@@ -61,7 +64,7 @@ def blank_surrogate(
         inflation=full(1),
         rounding=full(0),
         crash_reading=np.int32(reading),
-        crashes_have_region=np.bool_(False),
+        crashes_have_region=full(0)[0] > 0,
     )
 
 
@@ -151,7 +154,7 @@ def _has_region(answers: Posterior, data: Data) -> Bool[Array, ""]:
     cavities = answers.cavities()
     scores = jnp.where(data.answered, 1, -1) * cavities.mean / cavities.std
     alike = jnp.where(data.answered, data.answered.sum(), data.crashed.sum())
-    gains = jnp.log(truncation(-scores, jnp.inf).mass / ((alike - 0.5) / data.size))
+    gains = jnp.log(jnp.maximum(normal_cdf(scores), 1e-30) / ((alike - 0.5) / data.size))
     return data.crashed.any() & (jnp.sum(jnp.where(data.evaluated, gains, 0)) > -_BENEFIT_OF_DOUBT)
 
 

@@ -8,12 +8,14 @@ import sys
 import time
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import psutil
 import pytest
 from scipy import integrate, stats
 
 import kdeais_jax as ka
+from kdeais_jax._proposal.kde import Kde
 
 ROOT = Path(__file__).resolve().parent.parent
 NORMALS = [ka.Normal(mean=0, std=1)] * 2
@@ -30,6 +32,14 @@ def problem(limit_state=plane, **options):
 
 def seed(number):
     return np.array([0, number], np.uint32)
+
+
+def kde(centres, bandwidth, exploration, weights=None):
+    centres = jnp.array(centres, float)
+    weights = np.ones(len(centres)) if weights is None else weights
+    return Kde(
+        centres, jnp.log(weights / weights.sum()), jnp.full(centres.shape[1], bandwidth), jnp.asarray(exploration)
+    )
 
 
 class Counted:

@@ -15,7 +15,7 @@ import pytest
 import kdeais_jax as ka
 from kdeais_jax._jax.compiling import compiler_options
 
-from .support import problem, tail
+from ..support import problem, tail
 
 BENCHMARK = ka.benchmarks.get("rp22")
 PAPER = ka.Config.paper(num_initial=10, num_iterations=2, pilot_size=20_000)
@@ -113,8 +113,13 @@ def test_run_exports_for_accelerators_with_no_host_callback(config):
 
 def test_vmapped_runs_make_no_batched_call_of_lapack():
     """Two of those at once deadlock on two cores."""
-    sampler = ka.kde_ais(problem(failed_evaluations="safe"), ka.Config(budget=30))
-    text = jax.jit(jax.vmap(sampler.init)).lower(jax.random.split(jax.random.key(0), 3)).as_text()
+
+    def init(std, key):
+        inputs = [ka.LogNormal(mean=1, std=std), ka.Normal(mean=0, std=1)]
+        swept = ka.Problem(inputs, sum, fails_below=0, correlation=[[1, 0.5], [0.5, 1]], failed_evaluations="safe")
+        return ka.kde_ais(swept, ka.Config(budget=30)).init(key)
+
+    text = jax.jit(jax.vmap(init)).lower(jnp.ones(3), jax.random.split(jax.random.key(0), 3)).as_text()
     operands = re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)xf", text)
     assert len(operands) >= 3
     assert all(shape.count("x") == 1 for shape in operands)

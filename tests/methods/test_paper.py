@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import tinygp
 from scipy import stats
 
 import kdeais_jax as ka
 from kdeais_jax._proposal.pilot import thin_pilot
+from kdeais_jax._results.result import analysis_of
 
-from .support import plane, problem, seed, tail
+from ..support import plane, problem, seed, tail
 
 pytestmark = pytest.mark.usefixtures("x64")
 PROBLEM = problem(lambda x: plane(x) - 1 + 0.3 * jnp.sin(2 * x[0]))
@@ -74,7 +76,7 @@ def test_the_proposal_approaches_the_optimal_density():
 
 
 def test_the_thinned_pilot_is_unbiased_and_keeps_failures_that_the_cheap_gp_cannot_see(result):
-    full = result._surrogate()
+    full = analysis_of(result).surrogate
     cheap = full._replace(inflation=1e6 * full.inflation)
     thin = jax.jit(lambda number: thin_pilot(cheap, full, number, 30_000, number + 99))
     pilots = [jax.device_get(thin(seed(number))) for number in range(60)]
@@ -84,12 +86,20 @@ def test_the_thinned_pilot_is_unbiased_and_keeps_failures_that_the_cheap_gp_cann
     assert np.sum(PROBLEM.limit_state(pilots[0].u.T) < 0) > 0.5 * 30_000 * REFERENCE
 
 
+def test_a_users_kernel_is_used_and_its_parameters_are_fitted():
+    kernel = tinygp.kernels.RationalQuadratic(alpha=0.5, distance=tinygp.kernels.L2Distance())
+    found = ka.estimate(PROBLEM, config=config(kernel=kernel))
+    assert found.probability == pytest.approx(REFERENCE, rel=0.03)
+    # So smooth a function wants the squared exponential, which a large alpha gives.
+    assert analysis_of(found).surrogate.posteriors.model.kernel.tuned.alpha[0] > 1
+
+
 def test_silvermans_rule_and_online_tuning():
     assert ka.estimate(PROBLEM, config=config(bandwidth="silverman")).probability == pytest.approx(REFERENCE, rel=0.03)
     for tuned in (config(tune=True, bandwidth=1.5), ka.Config(tune=True, budget=60, verify=20)):
         found = ka.estimate(PROBLEM, config=tuned)
         assert found.probability == pytest.approx(REFERENCE, rel=0.03)
-        assert 0.05 < found._fitted.settings.bandwidth < 0.5
+        assert 0.05 < analysis_of(found).fitted.settings.bandwidth < 0.5
 
 
 def test_the_tuning_objectives_gradient_matches_finite_differences(result):

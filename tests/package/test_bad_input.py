@@ -7,7 +7,7 @@ from scipy import stats
 
 import kdeais_jax as ka
 
-from .support import NORMALS, Counted, problem
+from ..support import NORMALS, Counted, problem
 
 THREE = dict.fromkeys(["load", "other", "width", "depth"], NORMALS[0])
 CLASHING = [[1, 0, -0.6, -0.6], [0, 1, 0, 0], [-0.6, 0, 1, -0.6], [-0.6, 0, -0.6, 1]]
@@ -25,8 +25,17 @@ CASES = [
     (lambda: ka.Problem([stats.gamma(-1)], fails_below=0), "does not accept"),
     (lambda: ka.Problem([1.0], fails_below=0), "all constants"),
     (lambda: ka.Problem(NORMALS * 101, fails_below=0), "at most 200"),
-    (lambda: ka.Problem(NORMALS), "exactly one of fails_below and fails_above"),
-    (lambda: ka.Problem(NORMALS, fails_below=0, fails_above=1), "exactly one of fails_below and fails_above"),
+    (lambda: ka.Problem(NORMALS), "Give fails_below, fails_above or both"),
+    (lambda: ka.Problem(NORMALS, fails_below=1, fails_above=0), "less than fails_above"),
+    (lambda: ka.Problem(NORMALS, fails_below=[0, 0], fails_above=[1]), "lists of one length"),
+    (lambda: ka.Problem(NORMALS, fails_below={"a": 0}, fails_above=1), "the other must too"),
+    (lambda: ka.Problem(NORMALS, fails_below={"a": 0, "b": None}), "no limit on output 'b'"),
+    (lambda: problem(fails_below={"peak": 0}, system=[["peek"]]), "Did you mean 'peak'"),
+    (lambda: problem(correlation=np.eye(2), rank_correlation=np.eye(2)), "not both"),
+    (lambda: ka.estimate(problem(lambda x: {"a": 1})), "name the limits too"),
+    (lambda: ka.estimate(problem(lambda x: {"peek": 1}, fails_below={"peak": 0})), "no output 'peak'.*'peek'"),
+    (lambda: ka.estimate(problem(list, fails_below={"a": 0}, fails_above={"b": 0})), "a list has no names"),
+    (lambda: ka.Config.paper(kernel="matern"), "must be a tinygp kernel"),
     (lambda: ka.Problem(THREE, fails_below=0, correlation=CLASHING), "not positive definite.* load, width, depth "),
     (lambda: problem(correlation=[[1, 0.2], [0.3, 1]]), "correlation must be symmetric"),
     (lambda: problem(correlation=np.eye(3)), "correlation must be 2 by 2"),
@@ -44,7 +53,7 @@ CASES = [
     (lambda: ka.run(problem(lambda x: x), None, jax.random.key(0)), r"limit_state must return one number.*\(2,\)"),
     (lambda: ka.run(problem(), None, 0), "key must be"),
     (lambda: ka.estimate(problem(lambda x: x)), "limit_state must return one number"),
-    (lambda: ka.estimate(problem(lambda x: x[0] > 3)), "limit_state must return real numbers"),
+    (lambda: ka.estimate(problem(lambda x: "safe")), "limit_state must return real numbers"),
     (lambda: ka.estimate(problem(lambda x: x, system=[[0, 2]])), "system names component 2"),
 ]
 

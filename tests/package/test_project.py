@@ -1,6 +1,7 @@
 """The docs' samples run, and the package keeps its shape."""
 
 import ast
+import graphlib
 import re
 import runpy
 import subprocess
@@ -11,16 +12,17 @@ import pytest
 import kdeais_jax as ka
 from kdeais_jax._study.study import Study
 
-from .support import ROOT
+from ..support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "_checks _pytree _executables _compile _random __version__",
-    "_inputs",
+    "_jax __version__",
+    "_problem",
     "_surrogate",
     "_proposal",
     "_estimators",
-    "_core",
+    "_methods",
+    "_results",
     "_drivers",
     "benchmarks baselines tuning",
     "_study",
@@ -59,6 +61,18 @@ def test_imports_go_down():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for target in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
                     assert height[target] <= height[parts[0]], f"{path} imports {target}"
+
+
+def test_there_is_no_circle_of_imports_not_even_a_late_one():
+    package, needs = ROOT / "kdeais_jax", {}
+    for path in package.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                home = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                for alias in node.names:
+                    options = [home / f"{alias.name}.py", home.with_suffix(".py"), home / "__init__.py"]
+                    needs.setdefault(path, set()).add(next(option for option in options if option.is_file()))
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) > 50
 
 
 def test_every_public_name_loads_and_changes_no_setting_of_jax():

@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +7,9 @@ from scipy import stats
 
 import kdeais_jax as ka
 from kdeais_jax._problem.adapters import as_distribution
-from kdeais_jax._problem.joint import chart_of, to_normal, to_physical
+from kdeais_jax._problem.chart import chart_of
+from kdeais_jax._problem.joint import to_normal, to_physical
+from kdeais_jax._problem.problem import joint_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 SCORES = np.array([-8, -6, -3.3, -1, -0.01, 0.4, 2.7, 6, 8])
@@ -67,7 +71,7 @@ def test_gradient_reaches_a_scipy_shape():
 def test_nataf_gives_the_stated_pearson_correlation():
     inputs = [ka.LogNormal(mean=1, std=0.8), 7.0, ka.Uniform(lower=0, upper=1), ka.Gumbel(mean=0, std=1)]
     matrix = np.array([[1, 0, 0.6, -0.3], [0, 1, 0, 0], [0.6, 0, 1, 0.2], [-0.3, 0, 0.2, 1]])
-    joint = ka.Problem(inputs, fails_below=0, correlation=matrix)._joint
+    joint = joint_of(ka.Problem(inputs, fails_below=0, correlation=matrix))
     u = stats.norm.ppf(stats.qmc.Sobol(3, rng=0).random(2**17))
     x = np.asarray(to_physical(joint, u))
     assert (x[:, 1] == 7).all()
@@ -76,9 +80,33 @@ def test_nataf_gives_the_stated_pearson_correlation():
 
 
 def test_the_chart_is_affine_in_x_and_in_log_x():
-    joint = ka.Problem([ka.LogNormal(mean=2e11, std=4e10)], fails_below=0)._joint
+    joint = joint_of(ka.Problem([ka.LogNormal(mean=2e11, std=4e10)], fails_below=0))
     u = np.linspace(-7, 7, 101)[:, None] + 0.013
     x = np.asarray(to_physical(joint, u))[:, 0]
     for blend, target in [(0.0, x / 1e11), (1.0, np.log(x))]:
         coordinate = np.asarray(chart_of(joint).coordinates(u, blend))[:, 0]
         np.testing.assert_allclose(np.polyval(np.polyfit(coordinate, target, 1), coordinate), target, rtol=1e-9)
+
+
+def test_a_rank_correlation_is_spearmans_and_suits_a_tail_with_no_variance():
+    inputs, matrix = {"size": stats.pareto(2), "load": ka.Gumbel(mean=0, std=1)}, [[1, 0.6], [0.6, 1]]
+    with pytest.raises(ValueError, match="size .* no variance.*rank_correlation"):
+        ka.Problem(inputs, fails_below=0, correlation=matrix)
+    joint = joint_of(ka.Problem(inputs, fails_below=0, rank_correlation=matrix))
+    x = np.asarray(to_physical(joint, stats.norm.ppf(stats.qmc.Sobol(2, rng=0).random(2**15))))
+    assert stats.spearmanr(x).statistic == pytest.approx(0.6, abs=2e-3)
+
+
+@pytest.mark.parametrize(("law", "refused"), [(stats.t(2), True), (stats.cauchy(), True), (stats.t(3), False)])
+def test_only_a_correlated_input_needs_a_variance(law, refused):
+    inputs = [law, ka.Normal(mean=0, std=1), ka.LogNormal(mean=1, std=3)]
+    assert ka.Problem(inputs, fails_below=0, correlation=[[1, 0, 0], [0, 1, 0.2], [0, 0.2, 1]]).names
+    with pytest.raises(ValueError, match="no variance") if refused else contextlib.nullcontext():
+        ka.Problem(inputs, fails_below=0, correlation=[[1, 0.2, 0], [0.2, 1, 0], [0, 0, 1]])
+
+
+@pytest.mark.parametrize(("shape", "step"), [(1.0, -1e-5), (0.0, 1e-5)])
+def test_a_shape_at_the_end_of_its_range_has_the_one_sided_derivative(shape, step):
+    gradient = jax.grad(lambda law: law.from_normal(-0.5))(as_distribution("x", stats.triang(c=shape)))
+    moved, here = (stats.triang(c).ppf(stats.norm.cdf(-0.5)) for c in (shape + step, shape))
+    assert gradient.parameters["c"] == pytest.approx((moved - here) / step, rel=1e-3)

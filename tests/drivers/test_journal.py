@@ -10,7 +10,7 @@ import pytest
 import kdeais_jax as ka
 from kdeais_jax._drivers.journal import Journal
 
-from .support import NORMALS, ROOT, Counted, assert_right, plane, problem, tail
+from ..support import NORMALS, ROOT, Counted, assert_right, plane, problem, tail
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +103,18 @@ def test_a_changed_solver_or_list_of_inputs_is_refused(journal):
     assert estimate(Counted(stop_at=0), journal, same_solver=True).num_evaluations == 30
 
 
+def test_named_outputs_are_stored_by_name_so_their_order_may_change(journal):
+    def session(**limits):
+        return ka.Session(ka.Problem(NORMALS, fails_below=limits), journal=journal)
+
+    with session(a=0, b=0) as first:
+        first.add([[0.0, 1.0]], [{"b": 2.0, "a": 1.0}])
+    with session(b=0, a=0) as second:
+        assert second._search.book.points[1].output.tolist() == [2.0, 1.0]
+    with pytest.raises(ValueError, match="no output 'c'"):
+        session(a=0, c=0)
+
+
 def test_a_mended_solver_starts_afresh(journal, unbroken):
     with pytest.raises(ka.SolverError):
         estimate(lambda x: 1 // 0, journal)
@@ -115,7 +127,7 @@ def test_a_second_writer_and_foreign_files_are_refused(journal):
     header = journal.read_text()
     for text, message in [
         ("my notes", "not a kdeais journal"),
-        (header.replace('"version": 1', '"version": 2'), "format version 2"),
+        (header.replace('"version": 2', '"version": 3'), "format version 3"),
         (header + 'oops\n{"type": "discard"}\n', "Line 2"),
     ]:
         journal.write_text(text)

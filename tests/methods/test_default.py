@@ -11,8 +11,10 @@ import pytest
 from scipy import stats
 
 import kdeais_jax as ka
+from kdeais_jax._jax.pytree import replaced
+from kdeais_jax._results.result import analysis_of, outcome_of
 
-from .support import NORMALS, Counted, assert_right, plane, problem, tail
+from ..support import NORMALS, Counted, assert_right, plane, problem, tail
 
 
 @pytest.fixture(scope="module")
@@ -24,9 +26,9 @@ def linear():
 @pytest.mark.parametrize("name", ["four_branch_rare", "rp28", "herbie_2.122"])
 def test_benchmarks(name):
     benchmark = ka.benchmarks.get(name)
-    result = ka.estimate(benchmark.problem._replace(limit_state=jax.jit(benchmark.problem.limit_state)))
+    result = ka.estimate(replaced(benchmark.problem, limit_state=jax.jit(benchmark.problem.limit_state)))
     assert_right(result, benchmark.reference)
-    assert result._answer.integration_error <= 0.002 * result.probability
+    assert outcome_of(result).answer.integral.error <= 0.002 * result.probability
 
 
 @pytest.mark.parametrize("name", [name for name in ka.benchmarks.names() if ka.benchmarks.get(name).reference > 3e-4])
@@ -64,7 +66,13 @@ def test_the_result_can_be_evaluated_printed_stored_and_drawn(linear, tmp_path):
     assert len(str(linear).splitlines()) < 10
     assert json.loads(json.dumps(linear.to_dict(), allow_nan=False))["history"]["probability"][-1] == linear.probability
     assert len(linear.plot(tmp_path / "run.png").axes) == 3
-    assert pickle.loads(pickle.dumps(linear._replace(problem=problem()))).interval == linear.interval
+    stored = pickle.loads(pickle.dumps(linear))  # Its limit state is a lambda.
+    assert (stored.interval, stored.importances, stored.problem.limit_state) == (
+        linear.interval,
+        linear.importances,
+        None,
+    )
+    assert linear.problem.limit_state is not None
 
 
 def test_correlated_lognormals_and_their_sensitivities():
@@ -99,6 +107,23 @@ def test_systems(system, reference, first_share):
     result = ka.estimate(problem(lambda x: [x[0], 1e6 * x[1]], fails_above=[2.5, 3e6], system=system), budget=60)
     assert_right(result, reference)
     assert result.component_shares == pytest.approx([first_share, 1 - first_share], abs=0.02)
+
+
+def test_named_outputs_with_a_limit_on_both_sides():
+    def limit_state(x):
+        return {"unused": "text", "peak": 1e3 * x[1], "corner": math.exp(x[0])}
+
+    limits = {"fails_below": {"corner": math.exp(-3)}, "fails_above": {"corner": math.exp(2.8), "peak": 3.2e3}}
+    result = ka.estimate(ka.Problem(NORMALS, limit_state, **limits), budget=60)
+    assert_right(result, 1 - (1 - tail(3) - tail(2.8)) * (1 - tail(3.2)))
+    assert result.problem.output_names == ("corner", "peak")
+    assert len(analysis_of(result).surrogate.units) == 2
+    np.testing.assert_allclose(result.surrogate([1.0, 2.0])[0], [math.e, 2e3], rtol=0.01)
+    density, slopes = stats.norm.pdf, result.threshold_sensitivity
+    assert slopes["below"] == pytest.approx({"corner": density(3) * math.exp(3)}, rel=0.05)
+    assert slopes["above"] == pytest.approx(
+        {"corner": -density(2.8) / math.exp(2.8), "peak": -density(3.2) / 1e3}, rel=0.05
+    )
 
 
 def test_certain_failure():
@@ -240,7 +265,7 @@ def test_another_problem_of_the_same_shape_compiles_nothing(caplog):
 def test_float32():
     benchmark = ka.benchmarks.get("rp22")
     result = ka.estimate(benchmark.problem, precision="float32", budget=64)
-    assert result._fitted.data.u.dtype == np.float32
+    assert analysis_of(result).fitted.data.u.dtype == np.float32
     assert_right(result, benchmark.reference)
     assert not jax.config.jax_enable_x64
 

@@ -1,0 +1,28 @@
+"""Compiling ahead."""
+
+import jax
+import numpy as np
+import pytest
+
+from kdeais_jax._jax.compiling import compiled, numerics, rehearse
+
+
+def test_a_rehearsal_compiles_what_the_real_calls_need_and_runs_nothing(caplog):
+    double, power = compiled()(lambda x: 2 * x), compiled("n")(lambda x, n: {"y": x**n})
+    found = []
+
+    def both():
+        found.append(power(double(np.arange(3.0)), 2)["y"].tolist())
+
+    with numerics("float64"):
+        rehearse(both, ())
+        with jax.log_compiles():
+            both()
+    assert found == [[0, 0, 0], [0, 4, 16]]
+    assert not [record for record in caplog.records if "XLA compilation" in record.getMessage()]
+
+
+def test_an_error_in_a_rehearsal_leaves_calls_real():
+    with pytest.raises(ZeroDivisionError):
+        rehearse(lambda: 1 / 0, ())
+    assert compiled()(lambda x: x + 1)(np.float32(1)) == 2

@@ -24,7 +24,7 @@ from ._methods.state import State
 from ._problem import checks as check
 from ._problem.chart import Chart, chart_of
 from ._problem.joint import to_physical
-from ._problem.problem import Problem, dimension_of, joint_of, limits_of, require_problem
+from ._problem.problem import Problem, call, dimension_of, joint_of, limits_of, require_problem
 from ._problem.special import normal_cdf
 from ._proposal.mixture import Mixture, fit_mixture, weighted_sample
 from ._proposal.particles import plausible_failures
@@ -55,7 +55,7 @@ def monte_carlo(problem: Problem, *, budget: int = 10**5, seed: int = 0) -> Resu
     )
     with numerics("float64"):
         u = np.asarray(jax.random.normal(jax.random.wrap_key_data(seed_words(seed)), (budget, dimension)))
-        outputs = _evaluator(problem)(u)
+        outputs = _evaluator(problem, seed)(u)
         failed = limits_of(problem).fail(outputs)
         hits = int(failed.sum())
         lower = betaincinv(hits, budget - hits + 1, 0.025) if hits else 0.0
@@ -72,7 +72,7 @@ def gpais(
     estimate weighs every point by the mixture of all those densities and the first batch's p.
     """
     config = Config.paper(num_initial=num_initial, batch_size=batch_size, num_iterations=num_iterations)
-    dimension, words, at = dimension_of(require_problem(problem)), seed_words(seed), _evaluator(problem)
+    dimension, words, at = dimension_of(require_problem(problem)), seed_words(seed), _evaluator(problem, seed)
     with numerics("float64"):
         batches = [np.asarray(step.first_batch(problem, config, words))]
         outputs, state, past = [at(batches[0])], None, []
@@ -108,7 +108,7 @@ def two_stage(problem: Problem, *, budget: int = 500, split: float = 0.5, seed: 
     """
     budget = check.whole("budget", budget, 4, MAX_EVALUATIONS)
     training = int(np.clip(round(check.within("split", split, 0, 1, "()") * budget), 2, budget - 2))
-    dimension, words, at = dimension_of(require_problem(problem)), seed_words(seed), _evaluator(problem)
+    dimension, words, at = dimension_of(require_problem(problem)), seed_words(seed), _evaluator(problem, seed)
     with numerics("float64"):
         design = np.asarray(_design(words, training, dimension))
         outputs = at(design)
@@ -177,21 +177,28 @@ def _learnt(
 _evaluate_together = compiled()(evaluate)
 
 
-def _evaluator(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
+def _evaluator(problem: Problem, seed: int) -> Callable[[np.ndarray], np.ndarray]:
     """A function from u to (points, components) of g: vectorised if JAX can trace g."""
     limit_state: Any = problem.limit_state
 
+    words, spent = seed_words(seed), 0
+
     def at(u: np.ndarray) -> np.ndarray:
+        nonlocal spent
         try:
-            outputs = np.asarray(_evaluate_together(problem, u))
+            outputs = np.asarray(_evaluate_together(problem, u, words, spent))
         except TypeError:
             limits, points = limits_of(problem), np.array(to_physical(joint_of(problem), u))
-            outputs = np.array([limits.in_order(limit_state(x)) for x in points], dtype=float)
+            outputs = np.array(
+                [limits.in_order(call(limit_state, x, words, id)) for id, x in enumerate(points, spent + 1)],
+                dtype=float,
+            )
             outputs = outputs.reshape(len(u), limits.count(outputs.shape[1:]))
         if not np.isfinite(outputs).all():
             raise ValueError(
                 "The limit state gave no number at some points, which the baselines cannot handle. Use estimate."
             )
+        spent += len(u)
         return outputs
 
     return at

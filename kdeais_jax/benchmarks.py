@@ -11,13 +11,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ._problem import checks as check
 from ._problem.adapters import Truncated
 from ._problem.distributions import Exponential, Gumbel, LogNormal, Normal, Uniform
-from ._problem.problem import Problem
+from ._problem.problem import Problem, limits_of
 
 __all__ = ["Benchmark", "get", "names"]
 
@@ -89,7 +90,7 @@ def _square(half_width: float) -> list[Uniform]:
     return [Uniform(lower=-half_width, upper=half_width)] * 2
 
 
-def _scalar(inputs: Any, limit_state: Callable[[Array], Any], above: float | None = None) -> tuple[Problem, None]:
+def _scalar(inputs: Any, limit_state: Callable[..., Any], above: float | None = None) -> tuple[Problem, None]:
     return Problem(inputs, limit_state, fails_above=above, fails_below=0.0 if above is None else None), None
 
 
@@ -109,6 +110,38 @@ def _rp25(x: Array) -> Array:
 
 def _rp57(x: Array) -> Array:
     return jnp.array([-(x[0] ** 2) + x[1] ** 3 + 3, 2 - x[0] - 8 * x[1], jnp.sum((x + 3) ** 2) - 4])
+
+
+def _altered(name: str, alter: Callable[..., Any], above: float | None = None) -> tuple[Problem, None]:
+    """Another benchmark, with its margin put through ``alter``."""
+    return _scalar(get(name).problem.inputs, lambda x: alter(_margin(name, x)), above)
+
+
+def _margin(name: str, x: Array) -> Array:
+    problem: Any = get(name).problem
+    return jnp.asarray(limits_of(problem).margins(problem.limit_state(x)))
+
+
+def _verdict(name: str) -> tuple[Problem, None]:
+    return _altered(name, lambda margin: jnp.where(margin < 0, 1.0, 0.0), above=0.5)
+
+
+def _fatigue_life() -> tuple[Problem, None]:
+    inputs = {
+        "S": LogNormal(log_mean=math.log(100), log_std=0.15),
+        "C": LogNormal(log_mean=math.log(2e12), log_std=0.4),
+    }
+    return Problem(inputs, lambda x: jnp.where(x[0] > 90, x[1] / x[0] ** 3, 1e30), fails_below=3e5), None
+
+
+def _noisy_resistance_and_load(x: Array, key: Array) -> Array:
+    hidden = jax.random.normal(key, (2,))
+    first, second = LogNormal(mean=1, std=0.028), LogNormal(mean=1, std=0.096)
+    return x[0] / first.from_normal(hidden[0]) - x[1] * second.from_normal(hidden[1])
+
+
+def _growing_scatter(x: Array, key: Array) -> Array:
+    return 4 - x[0] - 0.3 * x[1] + 0.2 * jnp.exp(0.35 * x[0]) * jax.random.normal(key)
 
 
 # name: (reference, a function that builds the problem and its form as a system)
@@ -177,6 +210,26 @@ _TABLE: dict[str, tuple[float, Callable[[], tuple[Problem, Problem | None]]]] = 
     "rp107": (2.8665e-7, lambda: _scalar(_standard(10), lambda x: 5 * math.sqrt(10) - jnp.sum(x))),
     "rp111": (8.035e-7, lambda: _scalar(_standard(2), lambda x: 12.5 - jnp.abs(x[0] * x[1]))),
     "rp63": (3.7694e-4, lambda: _scalar(_standard(100), lambda x: 0.1 * jnp.sum(x[1:] ** 2) - 4.5 - x[0])),
+    # Outputs that are no smooth margin.
+    "verdict_rp22": (4.2073e-3, lambda: _verdict("rp22")),
+    "verdict_four_branch": (2.2228e-3, lambda: _verdict("four_branch_normal")),
+    "verdict_cantilever": (3.5923e-4, lambda: _verdict("cantilever")),
+    "verdict_rp8": (7.908e-4, lambda: _verdict("rp8")),
+    "clipped_reserve": (
+        2.0348e-4,
+        lambda: (Problem(_normals((10, 1), (5, 1)), lambda x: jnp.maximum(x[0] - x[1], 0), fails_below=1e-9), None),
+    ),
+    "capped_rp14": (7.709e-4, lambda: _altered("rp14", lambda margin: jnp.clip(margin, -2, 5))),
+    "fatigue_life": (8.1372e-4, _fatigue_life),
+    "noisy_rp22": (
+        9.0352e-3,
+        lambda: _scalar(_standard(2), lambda x, key: _margin("rp22", x) + jax.random.normal(key) / 2),
+    ),
+    "noisy_rs": (
+        3.1538e-3,
+        lambda: _scalar([LogNormal(mean=5, std=0.8), LogNormal(mean=2, std=0.6)], _noisy_resistance_and_load),
+    ),
+    "noisy_growing": (3.1957e-4, lambda: _scalar(_standard(2), _growing_scatter)),
 }
 
 

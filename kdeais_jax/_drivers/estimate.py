@@ -18,11 +18,11 @@ import numpy as np
 
 from .._methods.config import MAX_BATCH, Config, overridden
 from .._problem import checks as check
-from .._problem.problem import Problem, require_problem
+from .._problem.problem import Problem, call, require_problem
 from .._results.result import Result
 from .._results.summary import relative_half_width
 from .journal import Journal
-from .search import Search
+from .search import Search, seed_words
 
 # Evaluates one point, given its id and x. It returns the keywords of `Logbook.tell`, and raises
 # only for trouble that is not the solver's.
@@ -76,11 +76,12 @@ def estimate(
     if batch_size is None and config is None:
         batch_size = batch_size_for(getattr(executor, "_max_workers", 1))
     config = overridden(config, budget=budget, tolerance=tolerance, batch_size=batch_size, verify=verify)
+    g = functools.partial(call, limit_state, seed=seed_words(seed))
     with Search(problem, config, seed, precision) as search:
         if journal is not None:
             search.book.attach(Journal(journal, problem.names, _fingerprint(limit_state), same_solver))
         try:
-            drive(search, functools.partial(_call, limit_state, timeout, precision), executor, progress)
+            drive(search, functools.partial(_call, g, timeout, precision), executor, progress)
             return search.result()
         except BaseException as error:
             told = [point for point in search.book.points.values() if point.output is not None]
@@ -151,7 +152,7 @@ def _evaluate_together(
 
 
 def _call(
-    limit_state: Callable[[Any], Any], timeout: float | None, precision: str, id: int, x: np.ndarray
+    limit_state: Callable[..., Any], timeout: float | None, precision: str, id: int, x: np.ndarray
 ) -> dict[str, Any]:
     outcome: dict[str, Any] = {}
 
@@ -159,7 +160,7 @@ def _call(
         try:
             # A limit state written with jax.numpy gets the run's precision, in any thread.
             with jax.enable_x64(precision == "float64"):
-                outcome["output"] = jax.device_get(limit_state(x))
+                outcome["output"] = jax.device_get(limit_state(x, id=id))
         except (Exception, SystemExit) as error:
             lines = traceback.format_exception(error.with_traceback(error.__traceback__.tb_next))  # type: ignore[union-attr]
             outcome.update(output=None, error="".join(lines[-4:]).strip())

@@ -121,7 +121,7 @@ class Journal:
                 "no longer hold. Restore the solver or start afresh elsewhere. If the outputs are the same as before, "
                 "say so with --same-solver, or same_solver=True in Python."
             )
-        return {"type": "solver", "solver": solver} if changed or (solver and not stored) else None
+        return {"type": "solver", "solver": solver} if solver and solver != stored else None
 
     def _mend(self) -> None:
         """Drop a torn last line, and end a whole one that lacks its newline."""

@@ -16,19 +16,20 @@ from .._methods.state import State
 from .._methods.step import capacity_for
 from .._problem.chart import chart_of
 from .._problem.joint import to_physical
-from .._problem.problem import Problem, dimension_of, joint_of, limits_of, require_problem
+from .._problem.problem import Problem, call, dimension_of, joint_of, limits_of, require_problem
 from .._results.outcome import Evaluations, Findings
 from .._results.result import Result
 from .search import outcome_for
 
 
-def evaluate(problem: Problem, u: Float[Array, "m d"]) -> Float[Array, "m outputs"]:
+def evaluate(problem: Problem, u: Float[Array, "m d"], seed: Array, spent: Array | int) -> Float[Array, "m outputs"]:
+    """g at the points that follow the first ``spent``."""
     require_problem(problem)
     limit_state: Any = problem.limit_state
 
-    def at(x: Array) -> Array:
+    def at(x: Array, id: Array) -> Array:
         try:
-            output = jnp.asarray(limits_of(problem).in_order(limit_state(x)), dtype=float)
+            output = jnp.asarray(limits_of(problem).in_order(call(limit_state, x, seed, id)), dtype=float)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 f"JAX cannot trace limit_state ({type(error).__name__}): it needs concrete numbers, as `if`, "
@@ -37,14 +38,14 @@ def evaluate(problem: Problem, u: Float[Array, "m d"]) -> Float[Array, "m output
             ) from error
         return output.reshape(limits_of(problem).count(output.shape))
 
-    return jax.vmap(at)(to_physical(joint_of(problem), u))
+    return jax.vmap(at)(to_physical(joint_of(problem), u), spent + 1 + jnp.arange(len(u)))
 
 
 @compiled("capacity", "crashes")
 def _init(problem: Problem, config: Config, key: Array, capacity: int, crashes: bool) -> State:
     seed = random.seed_of(key)
     u = step.first_batch(problem, config, seed)
-    outputs = evaluate(problem, u)
+    outputs = evaluate(problem, u, seed, 0)
     state = step.blank(problem, config, chart_of(joint_of(problem)), seed, outputs.shape[1], capacity, crashes)
     return step.observe(problem, config, state, u, outputs, seed, _budget(problem, config))
 
@@ -54,7 +55,8 @@ def _step(problem: Problem, config: Config, state: State, key: Array) -> State:
     def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
         state = carry[0]
         u = step.propose(config, state, seed)
-        return step.observe(problem, config, state, u, evaluate(problem, u), seed, budget), jnp.bool_(False)
+        outputs = evaluate(problem, u, seed, state.data.size)
+        return step.observe(problem, config, state, u, outputs, seed, budget), jnp.bool_(False)
 
     seed, budget = random.seed_of(key), _budget(problem, config)
     # A loop of at most one pass: under vmap it is skipped once every seed is done, unlike a cond.
@@ -69,7 +71,7 @@ def _finish(problem: Problem, config: Config, state: State, key: Array) -> Findi
     u, outputs, count = data.u[:budget], data.outputs[:budget], data.size + config.verify
     if config.verify:
         more_u = conclusion.verification_points(fitted.proposal, seed, config.verify)
-        more = evaluate(problem, more_u)
+        more = evaluate(problem, more_u, seed, data.size)
         answer = conclusion.checked(problem, answer, state, fitted.proposal, more_u, more)
         u, outputs = (
             jax.lax.dynamic_update_slice_in_dim(jnp.concatenate([old, new]), new, data.size, axis=0)

@@ -2,24 +2,31 @@
 
 With s = sqrt(pi (1 - pi)), Gebelein's inequality bounds the posterior variance of P_F by the
 double integral of s(u) s(v) |rho(u, v)| under p, where rho is the GP's posterior correlation.
+
+For signs and for scatter that bound is far too wide: the doubt never dies away, though it hardly
+moves P_F. There s is the linear term, the normal density at z times the share of z that is doubt.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from .._jax import random
 from .._jax.compiling import compiled
+from .._jax.linalg import dot
 from .._problem.special import normal_cdf
 from .._proposal.mixture import Sample
 from .._proposal.sampling import resample
-from .._surrogate.system import Surrogate
+from .._surrogate.system import CAUTION, Surrogate
 
 BAND_SIZE = 192
 # Where the GP is right, the bound is about 1.6 true deviations, so 1.2 would do for 95%. The
 # rest is for where it is not: at kinks its errors share a sign.
 _BOUNDS_PER_HALF_WIDTH = 1.5
+# The integral of s across a boundary, over that of the normal density.
+_LINEAR_TO_BOUND = 1.6
 
 
 class Interval(NamedTuple):
@@ -28,39 +35,49 @@ class Interval(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    probability: Scalar  # P(mean < 0) on this sample
+    probability: Scalar  # P_F on this sample, were the GP's mean right
     noise: Scalar  # its standard error, were the points independent
     expected: Scalar  # E_p[pi]
     error: Scalar  # the 95% half-width due to the surrogate
-    scores: Float[Array, " m"]  # z at each point of the sample
+    plausible: Float[Array, " m"]  # each point's weight, times a generous chance that it fails
     band: Float[Array, "b d"]  # points from p s, the best density for the error that remains
-    correlation: Float[Array, "b b"]  # of the margin there
+    correlation: Float[Array, "b b"]  # of the doubt there
+    blur: Float[Array, " b"]  # the scatter's variance there, over the doubt's
 
 
 @compiled("size")
 def assess(surrogate: Surrogate, sample: Sample, seed: Array, size: int) -> Assessment:
     u, weights = sample
-    mean, std = surrogate.components(u)
-    scores = mean / std
-    score = surrogate.combine(scores)
-    tail = normal_cdf(-jnp.abs(score))
-    doubt = weights * jnp.sqrt(tail * (1 - tail))
+    prediction = surrogate.predict(u)
+    std = prediction.std()
+    decides = surrogate.deciding(prediction.mean / std)
+    score, is_soft = surrogate.combine(prediction.mean / std), dot(surrogate.is_soft.astype(float), decides) > 0
+    reducible = jnp.sum(decides * prediction.doubt / std, axis=0)
+    tail, density = normal_cdf(-jnp.abs(score)), jax.scipy.stats.norm.pdf(score)
+    doubt = weights * jnp.where(is_soft, _LINEAR_TO_BOUND * reducible * density, jnp.sqrt(tail * (1 - tail)))
     # The second term takes over only if no point is in doubt, and then favours the nearest.
     chosen = resample(doubt + 1e-9 * weights / (1 + jnp.minimum(score**2, 1e6)) ** 2, size, random.uniform(seed))
-    correlation = surrogate.correlation(u[chosen], scores[:, chosen])
-    failing = jnp.where(score < 0, weights, 0)
-    probability = failing.sum()
-    # Rounded outputs shift the whole boundary one way, by an amount that no further point settles.
-    rounded = jnp.sum(jnp.where(surrogate.combine(mean + surrogate.rounding[:, None]) >= 0, failing, 0))
+    correlation = surrogate.correlation(u[chosen], decides[:, chosen])
+    failing = weights * surrogate.failure_given(prediction.mean, prediction.scatter)
+    probability, expected = failing.sum(), jnp.sum(weights * jnp.where(score < 0, 1 - tail, tail))
+    of_mean = _BOUNDS_PER_HALF_WIDTH * doubt.sum() * jnp.sqrt(jnp.mean(jnp.abs(correlation)))
+    # n values give the log of a scatter to 1 / sqrt(2 n); its trend and its shape double that variance.
+    growth = dot(decides * (prediction.scatter / std) ** 2, weights * density * score)
+    of_scatter = 1.96 * jnp.linalg.norm(growth / jnp.sqrt(surrogate.posteriors.sites.weight.sum(axis=1) + 1))
+    # The share of a value's information that its sign holds.
+    telling = jnp.where(
+        dot(surrogate.kinds.is_verdict.astype(float), decides) > 0, density**2 / (tail * (1 - tail) + 1e-30), 1
+    )
     shares = failing / jnp.maximum(probability, 1e-35)
     return Assessment(
         probability=probability,
         noise=probability * jnp.sqrt(jnp.maximum(jnp.sum(shares**2) - 1 / len(u), 0)),
-        expected=jnp.sum(weights * jnp.where(score < 0, 1 - tail, tail)),
-        error=_BOUNDS_PER_HALF_WIDTH * doubt.sum() * jnp.sqrt(jnp.mean(jnp.abs(correlation))) + rounded,
-        scores=score,
+        expected=expected,
+        error=jnp.maximum(jnp.hypot(of_mean, of_scatter), jnp.abs(expected - probability)),
+        plausible=weights * normal_cdf(-surrogate.combine(prediction.mean / prediction.std(CAUTION))),
         band=u[chosen],
         correlation=correlation,
+        blur=(1 / jnp.maximum(reducible**2 * telling, 1e-6) - 1)[chosen],
     )
 
 

@@ -27,23 +27,26 @@ _WALK_STEPS = 120
 class Boundary(NamedTuple):
     """A side is an output's first limit, or its second."""
 
-    importances: Float[Array, " d"]
+    importances: Float[Array, " d+1"]  # the last is that of the solver's scatter
     shares: Float[Array, "sides outputs"]
     flux: Float[Array, "d knots"]  # dP_F for a unit shift of each input's score near each knot
     factor_gradient: Float[Array, "d d"]  # dP_F / dL, for scores = L u
     margin_gradient: Float[Array, "sides outputs"]  # dP_F for a unit rise of the margin at each limit
-    failures: Float[Array, "walkers d"]  # from p given failure
+    failures: Float[Array, "walkers d+1"]  # from p given failure
 
 
-def _linearise(surrogate: Surrogate, u: Array) -> tuple[Array, Array, Array, Array]:
-    """Latent means, and at each point the signed distance to the boundary, its normal, its slope."""
+def _linearise(surrogate: Surrogate, points: Float[Array, "m d+1"]) -> tuple[Array, Array, Array, Array]:
+    """Latent means, and at each point the signed distance to the boundary, its normal, its slope.
+
+    The solver's scatter is one more input, whose normal score is the last coordinate.
+    """
 
     def total(points: Array) -> tuple[Array, tuple[Array, Array]]:
-        means = surrogate.latent_means(points)
+        means = surrogate.latent_means(points[:, :-1]) + surrogate.scatter(points[:, :-1]) * points[:, -1]
         margin = surrogate.combine(surrogate.folded(means))
         return margin.sum(), (means.T, margin)
 
-    gradient, (means, margin) = in_chunks(jax.grad(total, has_aux=True), u, 256)
+    gradient, (means, margin) = in_chunks(jax.grad(total, has_aux=True), points, 256)
     slope = jnp.linalg.norm(gradient, axis=1) + 1e-20
     return means.T, margin / slope, gradient / slope[:, None], slope
 
@@ -56,6 +59,11 @@ def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boun
     This holds for every parameter, even one that moves the edge of an input's support.
     """
     u, weights = weighted_sample(mixture, seed, _SAMPLE_SIZE)
+    # The scatter's score is drawn twice as wide, since failures lie in its tail.
+    spread = jnp.where(surrogate.scatter(u[:1]).any(), 2.0, 1.0)
+    chance = random.normal(random.branch(seed, 1), (len(u), 1))
+    weights *= spread * jnp.exp((1 - spread**2) * chance[:, 0] ** 2 / 2)
+    u = jnp.hstack([u, spread * chance])
     means, distance, normal, slope = _linearise(surrogate, u)
     failing = jnp.where(distance < 0, weights, 0)
     mass = failing.sum() + 1e-35
@@ -65,13 +73,14 @@ def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boun
     kernel = jnp.where(in_slab, 0.75 * (1 - (distance / width) ** 2) / width, 0)
     area = weights * kernel * jnp.exp(jnp.sum(u**2 - on**2, axis=1) / 2)
 
-    factor = surrogate.chart.factor
-    by_score = normal if factor is None else dot(normal, jnp.linalg.inv(factor))
-    importances = dot(area, by_score**2 / (jnp.sum(by_score**2, axis=1, keepdims=True) + 1e-30))
+    factor, on = surrogate.chart.factor, on[:, :-1]
+    by_score = normal[:, :-1] if factor is None else dot(normal[:, :-1], jnp.linalg.inv(factor))
+    squares = jnp.hstack([by_score, normal[:, -1:]]) ** 2
+    importances = dot(area, squares / (squares.sum(axis=1, keepdims=True) + 1e-30))
     push = -area[:, None] * by_score
     knot, fraction = knot_position(correlate(factor, on))
-    column = jnp.arange(u.shape[1])
-    flux = jnp.zeros((u.shape[1], NUM_KNOTS)).at[column, knot].add(push * (1 - fraction))
+    column = jnp.arange(on.shape[1])
+    flux = jnp.zeros((on.shape[1], NUM_KNOTS)).at[column, knot].add(push * (1 - fraction))
 
     count, margins = surrogate.cut_sets.shape[1], surrogate.folded(means)
     sides = jnp.stack([margins == means, margins != means])[:, :count]
@@ -89,7 +98,7 @@ def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boun
         shares=dot(sides * blamed / jnp.maximum(blamed.sum(axis=0), 1), failing) / mass,
         flux=flux.at[column, knot + 1].add(push * fraction),
         factor_gradient=dot(push.T, on),
-        margin_gradient=-dot(sides * deciding, area / slope) * (rise / surrogate.units)[:, :count],
+        margin_gradient=-dot(sides * deciding, area / slope) * (rise / surrogate.kinds.unit)[:, :count],
         failures=u[resample(failing, _NUM_WALKERS, random.uniform(seed))],
     )
 
@@ -135,6 +144,6 @@ def design_points(surrogate: Surrogate, failures: Array) -> list[tuple[np.ndarra
     for best in np.argsort(radius):
         if left[best] and abs(distance[best]) < 0.01:
             same = left & (np.linalg.norm(u - u[best], axis=1) < 0.3 + 0.2 * radius[best])
-            found.append((u[best], float(same.mean())))
+            found.append((u[best, :-1], float(same.mean())))
             left &= ~same
     return sorted((point for point in found if point[1] >= 0.01), key=lambda point: -point[1])

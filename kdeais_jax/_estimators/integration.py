@@ -23,7 +23,7 @@ class Integral(NamedTuple):
 
 @compiled()
 def integrate(surrogate: Surrogate, mixture: Mixture, seed: Array, precision: Array, max_replicates: Array) -> Integral:
-    """P(mean < 0), from randomly shifted lattices, until the relative error is ``precision``."""
+    """P_F under the GP's mean, from randomly shifted lattices, until the relative error is ``precision``."""
 
     def summary(count: Array, mean: Array, scatter: Array) -> Integral:
         return Integral(mean, scatter / jnp.sqrt(jnp.maximum(count * (count - 1), 1)))
@@ -32,7 +32,7 @@ def integrate(surrogate: Surrogate, mixture: Mixture, seed: Array, precision: Ar
         count, mean, scatter = carry
         u, weights = weighted_sample(mixture, random.branch(seed, count), REPLICATE_SIZE)
         # Self-normalising the smaller side keeps a probability near 1 exact.
-        failed = jnp.sum(jnp.where(surrogate.mean(u) < 0, weights, 0))
+        failed = jnp.sum(weights * surrogate.failure(u))
         value = jnp.where(failed > 0.5, failed / weights.sum(), failed)
         # Welford's update, on the root of the sum of squares so that 1e-20 squared does not underflow.
         change = value - mean

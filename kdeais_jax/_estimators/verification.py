@@ -24,25 +24,28 @@ class Verification(NamedTuple):
     agrees: Any
 
 
-def verify(term: Integral, failed: Array, score: Array, weights: Array, interval: Interval) -> Verification:
+def verify(
+    term: Integral, failed: Array, predicted: Array, score: Array, weights: Array, interval: Interval
+) -> Verification:
     """The surrogate's integral plus the mean weighted residual, held against ``interval``.
 
     Args:
         failed: Whether each draw truly fails.
-        score: The frozen surrogate's z there.
+        predicted: The chance of that, as the frozen surrogate's integral has it.
+        score: Its z there.
         weights: p / q there, for the frozen proposal q that made the draws.
     """
-    size, predicted = len(weights), score < 0
+    size = len(weights)
     probability = mf_mis(term.value, failed, predicted, weights / size)
     # In units of the largest weight that matters, whose square could underflow.
-    unit = jnp.maximum(jnp.max(weights * (failed | predicted)), term.value) + 1e-35
-    residuals = jnp.where(failed != predicted, jnp.where(failed, weights, -weights) / unit, 0)
-    near = predicted | (jnp.abs(score) == jnp.abs(score).min())
+    unit = jnp.maximum(jnp.max(weights * (failed | (score < 0))), term.value) + 1e-35
+    residuals = jnp.where(failed != predicted, (failed - predicted) * weights / unit, 0)
+    near = (score < 0) | (jnp.abs(score) == jnp.abs(score).min())
     typical = jnp.sum(jnp.where(near, weights / unit, 0) ** 2) / near.sum()
     variance = (size * residuals.var() + _IMAGINED_DISAGREEMENTS * typical) / size**2
     half_width = 1.96 * jnp.hypot(unit * jnp.sqrt(variance), term.error)
     lower, upper = jnp.clip(probability - half_width, 0, 1), jnp.clip(probability + half_width, 0, 1)
     outside = (probability < interval.lower) | (probability > interval.upper)
-    blundered = jnp.any((failed != predicted) & (jnp.abs(score) > _CERTAIN_SCORE))
+    blundered = jnp.any((failed != (score < 0)) & (jnp.abs(score) > _CERTAIN_SCORE))
     agrees = (lower <= interval.upper) & (upper >= interval.lower) & ~(outside & blundered)
     return Verification(probability=probability, interval=(lower, upper), agrees=agrees)

@@ -19,6 +19,10 @@ from .state import Zeros
 _UNSEEN = 0.003
 # A failure is a surprise if the surrogate had it this many deviations on the safe side.
 _SURPRISE = 2.0
+# Progress is slow if the relative half-width times the evaluations since the first batch is past this.
+_SLOW = 3.0
+# Evaluations between two repeats of a point, and the most that are made.
+_PATIENCE, _MOST_REPEATS = 16, 6
 
 
 class Candidates(NamedTuple):
@@ -27,6 +31,7 @@ class Candidates(NamedTuple):
     probes: Float[Array, "batch d"]
     num_probes: Int[Array, ""]  # how many of them are needed
     outlier: Float[Array, " d"]
+    repeat: Int[Array, ""]  # the row to evaluate again, or -1
     beta: Scalar  # the reliability index, kept in a sane range
     explored: Scalar  # the sum of batch_size * eta_n so far
     num_exploring: Int[Array, ""]  # points that this sum grants the next batch
@@ -39,6 +44,7 @@ def blank_candidates(size: int, dimension: int, zeros: Zeros) -> Candidates:
         probes=zeros(size, dimension),
         num_probes=zeros().astype("int32"),
         outlier=zeros(dimension),
+        repeat=zeros().astype("int32"),
         beta=zeros(),
         explored=zeros(),
         num_exploring=zeros().astype("int32"),
@@ -57,25 +63,54 @@ def shortlist(
 ) -> Candidates:
     """``high`` and ``low`` assess the readings with most and least failure, and ``exploration`` is eta_n."""
     size, failed = len(previous.informative), data.failed(surrogate)
-    index = jnp.clip(-jax.scipy.special.ndtri(jnp.clip(low.expected, 1e-15, 0.5)), 1.5, 8)
+    # Verdicts that all pass point nowhere, so the search then goes outwards, slowly.
+    is_lost = ~failed.any() & surrogate.kinds.is_verdict[: data.margins.shape[1]].all()
+    index = -jax.scipy.special.ndtri(jnp.clip(low.expected, 1e-15, 0.5))
+    index = jnp.clip(jnp.where(is_lost, 1 + (data.size / data.u.shape[1]) ** 0.5 / 1.5, index), 1.5, 8)
     kinds = jnp.stack(
         [data.answered & ~failed, failed | data.crashed, failed & data.answered & (data.foreseen > _SURPRISE)]
     )
     probes, unseen = selection.probes(surrogate, data.u, kinds, index, random.branch(seed, 2), size)
     wider = select(low.error > high.error, low, high)
-    informative, is_informative = selection.most_informative(wider.band, wider.correlation, size)
+    informative, is_informative = selection.most_informative(wider.band, wider.correlation, wider.blur, size)
+    # Under scatter the best points lie at the band's edges only if the model is exactly right.
+    # Points spread as the band is average out whatever it has wrong.
+    spread = ((jnp.arange(size) + random.uniform(random.branch(seed, 4))) * len(wider.band) / size).astype(jnp.int32)
+    scatters = (surrogate.kinds.is_noisy & ~surrogate.kinds.is_verdict).any() & (wider.blur[spread] > 1)
+    informative, is_informative = (
+        jnp.where(scatters[:, None], wider.band[spread], informative),
+        is_informative | scatters,
+    )
     explored = previous.explored + size * exploration
     return Candidates(
         informative=informative,
         # With no doubt left anywhere and no failure seen, only exploring can teach anything.
-        is_informative=is_informative & (failed.any() | (high.expected > 1e-30)),
+        is_informative=is_informative & (failed.any() | (high.expected > 1e-30)) & ~is_lost,
         probes=probes,
         num_probes=jnp.sum(unseen > _UNSEEN, dtype=jnp.int32),
         outlier=outlier,
+        repeat=_repeat(surrogate, data, wider),
         beta=index,
         explored=explored,
         num_exploring=(jnp.floor(explored + 1e-3) - jnp.floor(previous.explored + 1e-3)).astype(jnp.int32),
     )
+
+
+def _repeat(surrogate: Surrogate, data: Data, found: Assessment) -> Int[Array, ""]:
+    """When progress is slow, one point again tells the solver's scatter from a rough output.
+
+    A value settles that at once. Verdicts and rounded values can agree by chance, so they get several tries.
+    """
+    kinds, (count, dimension) = surrogate.kinds, data.u.shape
+    spent, tries = data.size - (2 * dimension + 4), kinds.num_repeats.max()
+    is_slow = (found.error * spent > _SLOW * found.probability) & (spent >= _PATIENCE * (1 + tries))
+    is_open = ~kinds.is_noisy & ~kinds.is_repeatable & (jnp.arange(len(kinds.unit)) < data.margins.shape[1])
+    is_value = (surrogate.posteriors.sites.variance == 0) & ~kinds.is_verdict[:, None]
+    appeal = 10 * jnp.sum(is_value & is_open[:, None], axis=0) - jnp.minimum(jnp.abs(data.foreseen), 5)
+    recent = data.answered & (jnp.arange(count) >= data.size - _PATIENCE)
+    row = jnp.argmax(jnp.where(recent, appeal, -jnp.inf)).astype(jnp.int32)
+    is_due = is_slow & is_open.any() & (tries < _MOST_REPEATS) & data.failed(surrogate).any() & recent.any()
+    return jnp.where(is_due, row, -1)
 
 
 @compiled()
@@ -91,4 +126,5 @@ def assemble(
     settling = (slot >= exploring) & found.is_informative[slot - exploring]
     batch = jnp.where(settling[:, None], found.informative[slot - exploring], elsewhere)
     spare = (slot == size - 1) & (slot > exploring) & (streak > 0)
-    return jnp.where(spare[:, None], found.outlier, batch)
+    batch = jnp.where(spare[:, None], found.outlier, batch)
+    return jnp.where(((slot == size - 1) & (found.repeat >= 0))[:, None], data.u[found.repeat], batch)

@@ -82,7 +82,7 @@ def _precision_for(tolerance: Scalar, error: Scalar, probabilities: Array, size:
 def _sharpened(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Mixture:
     """Fit the region to be integrated and no more; the running mixture covers doubtful ones too."""
     u, weights = weighted_sample(mixture, random.branch(seed, -1), 4 * REPLICATE_SIZE)
-    failures = u[resample(jnp.where(surrogate.mean(u) < 0, weights, 0), REPLICATE_SIZE)]
+    failures = u[resample(weights * surrogate.failure(u), REPLICATE_SIZE)]
     return rebalanced(fit_mixture(failures, jnp.ones(REPLICATE_SIZE)), failures)
 
 
@@ -146,6 +146,6 @@ def _verify(
     state: State, proposal: Mixture | Kde, u: Array, margins: Array, term: Integral, interval: Interval
 ) -> Verification:
     surrogate, checks = state.surrogate, state.data._replace(u=u, margins=margins, size=jnp.int32(len(u)))
-    score = surrogate.score(checks.u)
+    score, predicted = surrogate.score(u), surrogate.failure(u)
     failed = jnp.where(checks.crashed & (surrogate.crash_reading == 0), score < 0, checks.failed(surrogate))
-    return verify(term, failed, score, jnp.exp(log_normal_density(checks.u) - proposal.log_density(checks.u)), interval)
+    return verify(term, failed, predicted, score, jnp.exp(log_normal_density(u) - proposal.log_density(u)), interval)

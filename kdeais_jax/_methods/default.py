@@ -14,12 +14,12 @@ from .._problem.special import normal_cdf
 from .._proposal import selection
 from .._proposal.kde import Kde, Schedule, blank_kde
 from .._proposal.mixture import Mixture, Sample, fit_mixture, weighted_sample
-from .._proposal.particles import CAUTION, plausible_failures
+from .._proposal.particles import plausible_failures
 from .._proposal.sampling import latin_hypercube, resample
 from .._proposal.tuning import ONLINE_STEPS, Settings, descend, survey
 from .._surrogate.data import Data
 from .._surrogate.model import Prior, flexible_prior
-from .._surrogate.system import Surrogate
+from .._surrogate.system import CAUTION, Surrogate
 from .batches import Candidates, assemble, blank_candidates, shortlist
 from .state import Batch, Closing, State, Zeros
 from .stopping import Standing
@@ -101,7 +101,7 @@ def _first_batch(seed: Array, size: int, dimension: int) -> Array:
 def _populate(surrogate: Surrogate, carried: Float[Array, "m d"], data: Data, seed: Array) -> Sample:
     """Fresh particles, which find new regions, and weighted old ones and known failures."""
     fresh = plausible_failures(surrogate, random.branch(seed, 0), len(carried), CAUTION)
-    plausible = normal_cdf(-surrogate.score(carried) / CAUTION)
+    plausible = normal_cdf(-surrogate.score(carried, CAUTION))
     # A known failure counts as two particles, or as less if p is lower there than at theirs.
     likely = jnp.exp(jnp.minimum(jnp.mean(jnp.sum(fresh**2, axis=1)) - jnp.sum(data.u**2, axis=1), 0) / 2)
     weights = jnp.concatenate([plausible, 2 * likely * data.failed(surrogate)])
@@ -129,10 +129,9 @@ def _review(
     """Apply the stopping rule, and find candidates for the next batch."""
     high, low, failed = found[0], found[-1], data.failed(surrogate)
     standing = memory.standing.judged(high, low, tolerance, failed.any() & (schedule.iteration > 1))
-    plausible = sample.weights * normal_cdf(-high.scores / CAUTION)
-    outlier = selection.outlier(data.u, failed, sample.u, plausible)
+    outlier = selection.outlier(data.u, failed, sample.u, high.plausible)
     candidates = shortlist(memory.candidates, surrogate, data, high, low, outlier, schedule.share, seed)
-    particles = sample.u[resample(plausible, len(memory.particles))]
+    particles = sample.u[resample(high.plausible, len(memory.particles))]
     estimates = {
         "probability": jnp.minimum(low.probability, 1),
         "lower": jnp.minimum(interval_about(low.probability, jnp.hypot(low.error, low.noise)).lower, 1),

@@ -1,8 +1,10 @@
 """What is asked: the inputs, the limit state, and what counts as failure."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._jax.pytree import Node
@@ -21,7 +23,8 @@ class Problem(Node):
         inputs: A dict from names to inputs, or a list, whose inputs are named x1, x2, ...
             An input is a distribution, a frozen continuous ``scipy.stats`` one, or a constant.
         limit_state: g. It takes one point, an array in the order of ``inputs``, and returns a
-            number, a list of outputs or a dict of named ones. Ask and tell needs none.
+            number, a list of outputs or a dict of named ones. Ask and tell needs none. If it has
+            a required argument named ``key``, each evaluation gets a JAX random key of its own.
         fails_below: Failure is g < ``fails_below``. For several outputs it may be a list, or a
             dict by name; None there, or a missing name, is no limit on this side.
         fails_above: Failure is g > ``fails_above``. Give it, ``fails_below`` or both.
@@ -111,6 +114,22 @@ def limits_of(problem: Problem) -> Limits:
 def dimension_of(problem: Problem) -> int:
     """The number of random inputs."""
     return len(problem._joint.random)
+
+
+def takes_key(limit_state: Callable[..., Any]) -> bool:
+    """One with a default is the function's own business."""
+    try:
+        parameters = list(inspect.signature(limit_state).parameters.values())[1:]
+    except (TypeError, ValueError):  # Some builtins have no signature.
+        return False
+    return any(parameter.name == "key" and parameter.default is parameter.empty for parameter in parameters)
+
+
+def call(limit_state: Callable[..., Any], x: Any, seed: Any, id: Any) -> Any:
+    """g at the evaluation that has this ``id``, in the run of this seed."""
+    if not takes_key(limit_state):
+        return limit_state(x)
+    return limit_state(x, key=jax.random.fold_in(jax.random.wrap_key_data(~seed, impl="threefry2x32"), id))
 
 
 def require_problem(problem: Any, *, solved_here: bool = True) -> Problem:

@@ -9,8 +9,6 @@ from jax import Array
 from .._jax import random
 from .._surrogate.system import Surrogate
 
-# Searches follow the surrogate with its deviations this much wider, to reach what it doubts.
-CAUTION = 2.0
 # The share of particles kept at each level.
 _SURVIVORS = 0.25
 # 0.25^40 is 1e-24, past any probability of interest.
@@ -40,8 +38,8 @@ def plausible_failures(surrogate: Surrogate, seed: Array, size: int, caution: fl
     kept = round(size * _SURVIVORS)
 
     def margin(points: Array) -> Array:
-        mean, std = surrogate.components(points[:, :-1])
-        return surrogate.combine(mean + caution * std * points[:, -1])
+        prediction = surrogate.predict(points[:, :-1])
+        return surrogate.combine(prediction.mean + prediction.std(caution) * points[:, -1])
 
     def descend(population: _Population) -> _Population:
         # The first pass draws from p: its level is infinite and its step is 1.

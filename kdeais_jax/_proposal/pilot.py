@@ -17,9 +17,8 @@ from jax import Array
 
 from .._jax import random
 from .._problem.special import normal_cdf
-from .._surrogate.system import Surrogate
+from .._surrogate.system import CAUTION, Surrogate
 from .mixture import Sample
-from .particles import CAUTION
 
 SLOTS = 2048
 # This share of the slots goes to points that look safe, in case they are not.

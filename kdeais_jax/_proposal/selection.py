@@ -14,6 +14,8 @@ _NUM_SUSPECTS = 1024
 _NUM_CANDIDATES = 192
 # A mode this much farther out than the reliability index would still hold about a third of P_F.
 _BEYOND = 0.3
+# Adding this to the index's square leaves a tenth of that.
+_LESSER = 4.0
 # Each input goes just far enough out to cross a half-space that depends on it alone.
 _REACH_SLOPE, _REACH_OFFSET = 1.15, 0.7
 # A probe that is expected to fail could mask a second mode, so it counts for less.
@@ -24,15 +26,16 @@ _ALARM_WEIGHT = 3.0
 _LEAST_SHARE = 1e-4
 
 
-def most_informative(u: Array, correlation: Array, size: int) -> tuple[Array, Array]:
+def most_informative(u: Array, correlation: Array, blur: Array, size: int) -> tuple[Array, Array]:
     """Pick greedily the points that remove most variance from all of ``u``, given earlier picks.
 
+    ``blur`` is the variance of each one's answer about the value that is sought.
     Also says which picks are real: ``u`` may hold fewer than ``size`` distinct points.
     """
 
     def pick(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         covariance, free = carry
-        variance = jnp.maximum(jnp.diag(covariance), 0) + 1e-3
+        variance = jnp.maximum(jnp.diag(covariance), 0) + blur + 1e-3
         best = jnp.argmax(jnp.where(free, jnp.sum(covariance**2, axis=1) / variance, -1))
         remaining = covariance - jnp.outer(covariance[best], covariance[best]) / variance[best]
         return (remaining, free & (u[:, 0] != u[best, 0])), (u[best], free[best])
@@ -107,6 +110,9 @@ def probes(
     kind = np.arange(_NUM_SUSPECTS)[:, None] % 3
     directions = jnp.where(kind == 0, normal, jnp.where(kind == 1, normal**3, jnp.tanh(normal**7) + 1e-3 * normal))
     directions /= jnp.linalg.norm(directions, axis=1, keepdims=True)
+    # Values would hint at a lesser mode as it came near, but verdicts do not: only a probe finds it.
+    by_signs = surrogate.kinds.is_verdict[: surrogate.cut_sets.shape[1]].any()
+    index = jnp.where(by_signs, jnp.sqrt(index**2 + _LESSER), index)
     distance = index + _BEYOND
 
     # A corner of a box lies in many half-spaces at once, with no single input far out.
@@ -119,8 +125,8 @@ def probes(
 
     looks_safe = surrogate.mean(jnp.concatenate([candidates, distance * directions])) > 0
     cleared, seen, alarming = dot(kinds.astype(float), (dot(visited, directions.T) > distance).astype(float)) > 0
-    is_open = looks_safe[len(aims) :] & ~cleared & (alarming | ~seen)
-    worth = jnp.where(looks_safe[: len(aims), None], 1.0, _WORTH_IF_FAILING * ~alarming)
+    is_open = looks_safe[len(aims) :] & ~cleared & (alarming | ~seen | by_signs)
+    worth = jnp.where(looks_safe[: len(aims), None], 1.0, _WORTH_IF_FAILING * ~(alarming | by_signs))
     covers = (dot(candidates, directions.T) > distance) * worth
 
     def pick(remaining: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

@@ -80,7 +80,7 @@ class Analysis:
 
     @property
     def importances(self) -> dict[str, float]:
-        shares = dict(zip(self.joint.random, self.boundary.importances.tolist(), strict=True))
+        shares = dict(zip(self.joint.random, self.boundary.importances[:-1].tolist(), strict=True))
         return {name: shares.get(i, 0.0) for i, name in enumerate(self.names)}
 
     @property
@@ -131,7 +131,7 @@ class Analysis:
     def leave_one_out(self) -> LeaveOneOut:
         with self.numerics():
             margins, errors = (np.asarray(table)[:, : self.num_outputs] for table in _cross_validate(self.surrogate))
-        used = np.isfinite(self.fitted.surrogate.posteriors.sites.variance[0])
+        used = np.isfinite(self.fitted.surrogate.posteriors.sites.variance[: self.num_outputs]).all(axis=0)
         return LeaveOneOut(
             actual=np.asarray(self.fitted.data.outputs)[used],
             predicted=self.limits.outputs(margins[used]),
@@ -162,13 +162,16 @@ class Analysis:
 
 
 def _in_user_units(surrogate: Surrogate, values: Float[Array, "k m"]) -> Float[Array, "m k"]:
-    return jax.vmap(lambda warp, row: warp.inverse(row))(surrogate.posteriors.model.warp, values).T * surrogate.units
+    return (
+        jax.vmap(lambda warp, row: warp.inverse(row))(surrogate.posteriors.model.warp, values).T * surrogate.kinds.unit
+        + surrogate.kinds.shift
+    )
 
 
 @compiled()
 def _predict(surrogate: Surrogate, u: Array) -> Float[Array, "m k 2"]:
-    mean, std = surrogate.latent(u)
-    low, middle, high = (_in_user_units(surrogate, mean + shift * std) for shift in (-1, 0, 1))
+    latent = surrogate.latent(u)
+    low, middle, high = (_in_user_units(surrogate, latent.mean + shift * latent.std()) for shift in (-1, 0, 1))
     return jnp.stack([middle, (high - low) / 2], axis=-1)
 
 

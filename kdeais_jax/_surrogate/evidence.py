@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._jax.linalg import squared_distances
 from .._jax.pytree import select
 from .._problem.special import normal_cdf
 from .model import Warp
@@ -36,23 +35,21 @@ class Evidence(NamedTuple):
     def is_bound(self) -> Bool[Array, " n"]:
         return self.used & (self.lower < self.upper)
 
-    def pinned(self, u: Float[Array, "n d"]) -> Self:
+    def pinned(self, distances: Float[Array, "n n"], u: Float[Array, "n d"], is_verdict: Bool[Array, ""]) -> Self:
         """With one sign made a value, if there are only signs.
 
         Signs never settle the function's overall size, and that doubt has no bearing on where it
         is zero. The point is a likely one, far from those of the other sign.
         """
         positive = self.lower >= 0
-        opposite = self.used & (positive[:, None] != positive)
-        gaps = jnp.where(opposite, squared_distances(u, u), 1e3).min(axis=1)
-        best = jnp.argmax(jnp.where(self.used, jnp.log(gaps + 1e-9) - jnp.sum(u**2, axis=1) / 2, -jnp.inf))
-        has_size = jnp.any(self.used & jnp.isfinite(self.upper - self.lower))
-        chosen, value = (jnp.arange(len(u)) == best) & ~has_size, jnp.where(positive, 1.0, -1.0)
+        opposite = self.used & (self.lower[:, None] != self.lower)
+        gaps = jnp.where(opposite, jnp.minimum(distances, 30), 30).min(axis=1)
+        best = jnp.argmax(jnp.where(self.used, jnp.log(gaps + 1e-9) - jnp.sum(u**2, axis=1) / 4, -jnp.inf))
+        chosen, value = (
+            (jnp.arange(len(u)) == best) & is_verdict,
+            jnp.where(positive, self.lower + jnp.minimum(1, (self.upper - self.lower) / 2), -1),
+        )
         return self._replace(lower=jnp.where(chosen, value, self.lower), upper=jnp.where(chosen, value, self.upper))
-
-
-def signs(positive: Bool[Array, " n"], used: Bool[Array, " n"]) -> Evidence:
-    return Evidence(lower=jnp.where(positive, 0, -jnp.inf), upper=jnp.where(positive, jnp.inf, 0), used=used)
 
 
 class Sites(NamedTuple):

@@ -99,5 +99,7 @@ def _fresh_start(prior: Prior, seed: Array) -> Float[Array, " p"]:
     (mean, unravel), std = ravel_pytree(prior.mean), ravel_pytree(prior.std)[0]
     noise = 2 * random.uniform(seed, (len(mean) + 1,)) - 1
     model: Model = unravel(mean + _SCATTER * std * noise[1:])
-    changes = (model.axes.log_lengths + 1.25 * noise[0] - 0.25, jnp.asarray(-14.0 if is_double() else -9.0))
-    return ravel_pytree(eqx.tree_at(lambda m: (m.axes.log_lengths, m.noise.log_variance), model, changes))[0]
+    log_nugget = jnp.maximum(prior.mean.noise.log_variance, -14.0 if is_double() else -9.0)
+    model = eqx.tree_at(lambda m: m.axes.log_lengths, model, model.axes.log_lengths + 1.25 * noise[0] - 0.25)
+    calm = eqx.tree_at(lambda noise: noise.log_variance, prior.mean.noise, log_nugget)
+    return ravel_pytree(eqx.tree_at(lambda m: m.noise, model, calm))[0]

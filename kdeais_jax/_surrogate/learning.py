@@ -8,16 +8,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.compiling import compiled
-from .._jax.pytree import each, take
+from .._jax.pytree import each, select, take
 from .._problem.chart import Chart
 from .._problem.special import normal_cdf
 from . import solver
 from .data import Data
-from .evidence import LARGEST_MARGIN, Evidence, Sites, signs
+from .evidence import Evidence, Sites, truncation
 from .fit import Effort, fit
 from .model import Prior
+from .outputs import Kind, Pairs, read
 from .posterior import Ingredients, Inputs, Posterior, condition
-from .system import Surrogate
+from .system import Prediction, Surrogate
 
 # L-BFGS steps from the last fit, and from a fresh start.
 _WARM_STEPS, _FRESH_STEPS = 15, 25
@@ -54,34 +55,22 @@ def blank_surrogate(
         amplitude=full(1),
         precision=full(1, capacity),
     )
+    flags = dict.fromkeys((name for name in Kind._fields if name.startswith(("is_", "has_"))), full(0) > 0)
+    kinds = Kind(
+        unit=full(1), shift=full(0), width=full(np.inf), step=full(0), num_repeats=full(0).astype(np.int32), **flags
+    )
     return Surrogate(
         chart=chart,
         prior=prior,
         cut_sets=cut_sets,
         posteriors=posteriors,
-        units=full(1),
+        kinds=kinds,
         widths=full(np.inf),
         inflation=full(1),
-        rounding=full(0),
+        size=full(0)[0].astype(np.int32),
         crash_reading=np.int32(reading),
         crashes_have_region=full(0)[0] > 0,
     )
-
-
-def _scaled_margins(data: Data, units: Array) -> Float[Array, "outputs n"]:
-    margins = jnp.where(data.answered, jnp.clip(data.margins / units, -LARGEST_MARGIN, LARGEST_MARGIN).T, 0)
-    # An output that sits on the threshold again and again is rounded or clipped there. Such points
-    # are safe, and the boundary lies between them and the next value.
-    tied = data.answered & (margins == 0)
-    nearest = jnp.min(jnp.where(margins != 0, jnp.abs(margins), 1), axis=1, keepdims=True)
-    return jnp.where(tied & (tied.sum(axis=1, keepdims=True) > 1), jnp.maximum(nearest / 2, 0.01), margins)
-
-
-def _typical_size(data: Data) -> Array:
-    """The geometric mean of the margins' sizes, which no outlier sways."""
-    counted = data.answered[:, None] & (data.margins != 0)
-    logs = jnp.log(jnp.where(counted, jnp.abs(data.margins), 1))
-    return jnp.exp(logs.sum(axis=0) / jnp.maximum(counted.sum(axis=0), 1))
 
 
 def _effort(before: Int[Array, ""], after: Int[Array, ""]) -> Effort:
@@ -101,52 +90,75 @@ def _effort(before: Int[Array, ""], after: Int[Array, ""]) -> Effort:
 @compiled("window")
 def learn(surrogate: Surrogate, data: Data, seed: Array, window: int) -> tuple[Surrogate, Data]:
     """Predict the rows that are new to the surrogate, at most the last ``window``; only then fit to them."""
-    count, known = data.margins.shape[1], jnp.isfinite(surrogate.posteriors.sites.variance)
-    units = jnp.where(known[0].any(), surrogate.units, surrogate.units.at[:count].set(_typical_size(data)))
-    margins = _scaled_margins(data, units[:count])
-    evidence = Evidence(lower=margins, upper=margins, used=jnp.broadcast_to(data.answered, margins.shape))
-    if surrogate.models_crashes:
-        answers = signs(data.answered, data.evaluated & data.crashed.any()).pinned(data.u)
-        evidence = jax.tree.map(lambda *rows: jnp.vstack(rows), evidence, answers)
+    inputs = Inputs.of(surrogate.chart, data.u)
+    kinds, evidence = _read_all(surrogate, data, inputs)
 
     rows = data.size - 1 - jnp.arange(window)
-    is_new = (rows >= 0) & ~known[:, rows].any(axis=0)
-    mean, std = surrogate.latent(data.u[rows])
-    foreseen = jnp.where(known.any(axis=0), data.foreseen, _UNFORESEEN)
-    scores = surrogate.combine(surrogate.folded(mean) / std)
+    is_new, latent = rows >= surrogate.size, surrogate.latent(data.u[rows])
+    foreseen = jnp.where(jnp.arange(len(data.u)) < surrogate.size, data.foreseen, _UNFORESEEN)
+    scores = surrogate.combine(surrogate.folded(latent.mean) / latent.std())
     data = data._replace(foreseen=foreseen.at[jnp.where(is_new, rows, len(foreseen))].set(scores, mode="drop"))
+    # An output that has turned out to be of another kind starts afresh.
+    before = surrogate.kinds
+    is_same = (surrogate.size > 0) & (kinds.is_noisy == before.is_noisy) & (kinds.is_verdict == before.is_verdict)
     if surrogate.prior.mean.is_calibrated:
-        inflation = _inflation(surrogate, evidence, rows, is_new & known.any(axis=1, keepdims=True), mean, std)
-        surrogate = surrogate._replace(inflation=inflation.astype(units.dtype))
+        counted = is_new & (is_same & (kinds.unit == before.unit))[:, None]
+        inflation = _inflation(surrogate, evidence, rows, counted, latent)
+        surrogate = surrogate._replace(inflation=jnp.where(is_same, inflation, jnp.minimum(inflation, 2)))
 
-    def refit(component: tuple[Posterior, Evidence]) -> Posterior:
-        effort = _effort(jnp.isfinite(component[0].sites.variance).sum(), component[1].used.sum())
-        return fit(component[0], surrogate.prior, inputs, component[1], seed, effort)
+    def refit(component: tuple[Posterior, Evidence, Kind, Array]) -> Posterior:
+        previous, evidence, kind, is_same = component
+        prior, known = surrogate.prior.given(kind.is_noisy), jnp.isfinite(previous.sites.variance) & is_same
+        sites = previous.sites._replace(variance=jnp.where(known, previous.sites.variance, jnp.inf))
+        start = previous._replace(model=select(is_same, previous.model, prior.mean), sites=sites)
+        return fit(start, prior, inputs, evidence, seed, _effort(known.sum(), evidence.used.sum()))
 
-    inputs = Inputs.of(surrogate.chart, data.u)
-    posteriors = each(refit, (surrogate.posteriors, evidence))
-    ties = jnp.max(jnp.where(data.margins.T == 0, margins, 0), axis=1)
-    ends = jnp.stack([surrogate.rounding.at[:count].set(ties), surrogate.widths.at[:count].set(data.widths) / units])
-    rounding, widths = jax.vmap(lambda warp, end: warp(end), (0, 1), 1)(posteriors.model.warp, ends)
-    surrogate = surrogate._replace(units=units, posteriors=posteriors, rounding=rounding, widths=widths)
+    posteriors = each(refit, (surrogate.posteriors, evidence, kinds, is_same))
+    widths = jax.vmap(lambda warp, width: warp(width))(posteriors.model.warp, kinds.width)
+    surrogate = surrogate._replace(posteriors=posteriors, kinds=kinds, widths=widths, size=data.size)
     if surrogate.models_crashes:
         surrogate = surrogate._replace(crashes_have_region=_has_region(take(posteriors, -1), data))
     return surrogate, data
 
 
+def _read_all(surrogate: Surrogate, data: Data, inputs: Inputs) -> tuple[Kind, Evidence]:
+    """Whether the solver answers is one more output, which passes or fails."""
+    margins, widths, used = data.margins.T, data.widths, jnp.broadcast_to(data.answered, data.margins.T.shape)
+    if surrogate.models_crashes:
+        margins, widths = jnp.vstack([margins, 2.0 * data.answered - 1]), jnp.append(widths, jnp.inf)
+        used = jnp.vstack([used, data.evaluated & data.crashed.any()])
+
+    def read_one(component: tuple[Array, Array, Array]) -> tuple[Kind, Evidence]:
+        pairs = Pairs.of(inputs.first, component[2])
+        kind, evidence = read(*component[:2], pairs, max(10, 2 * data.u.shape[1] + 4))
+        kind = kind._replace(is_noisy=kind.is_noisy & surrogate.prior.mean.is_calibrated)
+        return kind, evidence.pinned(pairs.distances, data.u, kind.is_verdict)
+
+    return each(read_one, (margins, widths, used))
+
+
 def _inflation(
-    surrogate: Surrogate, evidence: Evidence, rows: Array, is_new: Bool[Array, "k m"], mean: Array, std: Array
+    surrogate: Surrogate, evidence: Evidence, rows: Array, is_new: Bool[Array, "k m"], latent: Prediction
 ) -> Float[Array, " k"]:
-    """The root of the running mean of squared errors, each of a value that was predicted before it was learnt."""
-    values = jax.vmap(lambda warp, margin: warp(margin))(surrogate.posteriors.model.warp, evidence.lower[:, rows])
-    counted = is_new & (evidence.used & ~evidence.is_bound)[:, rows]
-    errors = jnp.where(counted, jnp.abs(values - mean) / std * surrogate.inflation[:, None], 0)
-    recent = jnp.sum(jnp.minimum(errors, _LARGEST_ERROR) ** 2, axis=1) / jnp.maximum(counted.sum(axis=1), 1)
+    """The root of the running mean of squared errors, each of a point that was predicted before it was learnt."""
+    bounds = jnp.stack([evidence.lower[:, rows], evidence.upper[:, rows]], axis=1)
+    bounds = jax.vmap(lambda warp, pair: warp(pair))(surrogate.posteriors.model.warp, bounds)
+    std = latent._replace(doubt=latent.doubt / surrogate.inflation[:, None]).std()
+    lower, upper = jnp.moveaxis((bounds - latent.mean[:, None]) / std[:, None], 1, 0)
+    found = truncation(jnp.minimum(lower, _LARGEST_ERROR), jnp.maximum(upper, -_LARGEST_ERROR))
+    squares = jnp.minimum(found.mean**2 + found.variance, _LARGEST_ERROR**2)
+    counted = is_new & evidence.used[:, rows]
+    recent = jnp.where(counted, squares, 0).sum(axis=1) / jnp.maximum(counted.sum(axis=1), 1)
     memory = _ERROR_MEMORY ** (counted.sum(axis=1) / 4)
     # Hyperparameters fitted to few points flatter them, by more the more of them there are.
-    num_fitted = sum(leaf.size for leaf in jax.tree.leaves(surrogate.prior.mean))
-    least = 1 + 2 * (num_fitted / jnp.maximum(evidence.used.sum(axis=1), 1)) ** 2
-    return jnp.sqrt(jnp.maximum(memory * surrogate.inflation**2 + (1 - memory) * recent, jnp.minimum(least, 4)))
+    model = surrogate.prior.mean
+    num_fitted = 1 + sum(leaf.size for leaf in jax.tree.leaves((model.axes, model.kernel, model.warp)))
+    count = jnp.where(
+        surrogate.kinds.is_verdict, surrogate.posteriors.sites.weight.sum(axis=1), evidence.used.sum(axis=1)
+    )
+    least = 1 + 2 * (num_fitted / jnp.maximum(count, 1)) ** 2
+    squared = jnp.maximum(memory * surrogate.inflation**2 + (1 - memory) * recent, jnp.minimum(least, 4))
+    return jnp.sqrt(squared).astype(surrogate.inflation.dtype)
 
 
 def _has_region(answers: Posterior, data: Data) -> Bool[Array, ""]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 from tinygp.kernels import Kernel
 
 from .._jax.linalg import dot
@@ -19,6 +19,10 @@ _LEVEL_STD = 1.5
 # Learnt axes beside the inputs' own. A failure mode that is oblique to the inputs, and the kink
 # between two modes, then cost about as few points as they would in one dimension.
 _NUM_OBLIQUE = 3
+# The prior mean of the log nugget of an output that is known to scatter.
+_SCATTERING = -6.0
+# Far from the data, the log of the scatter's variance strays no further than this from that at the medians.
+_NOISE_RANGE = 7.0
 
 
 class Axes(eqx.Module):
@@ -74,6 +78,14 @@ class Noise(eqx.Module):
 
     log_variance: Scalar | float
     least: float = eqx.field(static=True)  # what rounding needs in float64
+    # How the log of a scatter's variance changes with each input's score, and with its size.
+    trends: Float[Array | np.ndarray, "2 d"] | None = None
+
+    def at(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
+        if self.trends is None:
+            return jnp.full(len(u), self.variance)
+        change = jnp.sum(u * self.trends[0] + (jnp.sqrt(1 + u**2) - 1) * self.trends[1], axis=1)
+        return self.variance * jnp.exp(jnp.clip(change, -_NOISE_RANGE, _NOISE_RANGE))
 
     @property
     def variance(self) -> Scalar:
@@ -96,6 +108,18 @@ class Prior(NamedTuple):
 
     mean: Model
     std: Model
+
+    def given(self, is_noisy: Bool[Array, ""]) -> "Prior":
+        """For one output. Only a scatter varies with the inputs."""
+        if self.std.noise.trends is None:
+            return self
+        mean = eqx.tree_at(
+            lambda model: model.noise.log_variance,
+            self.mean,
+            jnp.where(is_noisy, _SCATTERING, self.mean.noise.log_variance),
+        )
+        trends = jnp.where(is_noisy, self.std.noise.trends, 1e-9)
+        return Prior(mean=mean, std=eqx.tree_at(lambda model: model.noise.trends, self.std, trends))
 
     def penalty(self, model: Model) -> Scalar:
         """Minus the log density. The length scales also share a level, which is freer than their spread."""
@@ -125,7 +149,7 @@ def flexible_prior(dimension: int) -> Prior:
         # The rough terms' odds stay as high as the data allow.
         kernel=Blend(log_ordinary=-2.0, log_kinked=-4.0, log_jumping=-8.0, log_rate=0.0),
         warp=AsinhWarp(centre=0.0, log_width=1.0),
-        noise=Noise(log_variance=-18.0, least=1e-11),
+        noise=Noise(log_variance=-18.0, least=1e-11, trends=np.zeros((2, dimension))),
         fits_level=False,
         is_calibrated=True,
     )
@@ -133,7 +157,7 @@ def flexible_prior(dimension: int) -> Prior:
         axes=Axes(log_lengths=each, oblique=oblique * 0.3 / dimension**0.5, blend_angle=1.0),
         kernel=Blend(log_ordinary=4.0, log_kinked=5.0, log_jumping=6.0, log_rate=1.0),
         warp=AsinhWarp(centre=2.0, log_width=1.5),
-        noise=Noise(log_variance=5.0, least=1e-11),
+        noise=Noise(log_variance=5.0, least=1e-11, trends=np.outer([0.8, 0.4], each) / dimension**0.5),
         fits_level=False,
         is_calibrated=True,
     )

@@ -21,14 +21,15 @@ _LARGE = 200
 
 
 class Inputs(NamedTuple):
-    """The evaluated points, in both of the chart's coordinates."""
+    """The evaluated points, also in both of the chart's coordinates."""
 
+    u: Float[Array, "n d"]
     first: Float[Array, "n d"]
     second: Float[Array, "n d"]
 
     @staticmethod
     def of(chart: Chart, u: Float[Array, "n d"]) -> "Inputs":
-        return Inputs(first=chart.coordinates(u, 0.0), second=chart.coordinates(u, 1.0))
+        return Inputs(u=u, first=chart.coordinates(u, 0.0), second=chart.coordinates(u, 1.0))
 
     def points(self, model: Model) -> Float[Array, "n axes"]:
         return model.axes(self.first + model.axes.blend * (self.second - self.first))
@@ -51,13 +52,19 @@ class Posterior(NamedTuple):
     def mean(self, points: Float[Array, "m axes"]) -> Float[Array, " m"]:
         return self.level + dot(self.model.kernel(points, self.solver.X), self.weights)
 
-    def mean_and_std(self, points: Float[Array, "m axes"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    def mean_and_std(
+        self, points: Float[Array, "m axes"], is_noisy: Bool[Array, ""]
+    ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+        """The nugget is part of the doubt, unless it is the solver's own scatter."""
         kernel, distances = self.model.kernel, squared_distances(points, self.solver.X)
         cross = kernel.profile(distances) if isinstance(kernel, Radial) else kernel(points, self.solver.X)
-        variance = jnp.maximum(kernel(points) - self.solver.explained(cross), 0) + self.model.noise.variance
+        variance = jnp.maximum(kernel(points) - self.solver.explained(cross), 0) + self._nugget(is_noisy)
         if self.model.is_calibrated:
-            variance *= self._local_error_ratio(distances)
+            variance *= jnp.where(is_noisy, 1, self._local_error_ratio(distances))
         return self.level + dot(cross, self.weights), self.amplitude * jnp.sqrt(variance)
+
+    def _nugget(self, is_noisy: Bool[Array, ""]) -> Scalar:
+        return self.model.noise.variance * jnp.where(is_noisy, 1e-4, 1)
 
     def _local_error_ratio(self, distances: Float[Array, "m n"]) -> Float[Array, " m"]:
         """Scale the variance by the leave-one-out errors nearby, where those are of values.
@@ -70,15 +77,15 @@ class Posterior(NamedTuple):
         total = jnp.maximum(dot(closeness, used), 1e-30)
         return _STATIONARY_SHARE + (1 - _STATIONARY_SHARE) * dot(closeness, surprise) / total
 
-    def correlation(self, points: Float[Array, "m axes"]) -> Float[Array, "m m"]:
-        """The posterior correlation of the values at ``points``, noise included."""
+    def correlation(self, points: Float[Array, "m axes"], is_noisy: Bool[Array, ""]) -> Float[Array, "m m"]:
+        """The posterior correlation of the doubt at ``points``."""
         covariance = self.solver.condition(self.model.kernel, points, tinygp.noise.Diagonal(jnp.zeros(len(points))))
-        scale = (jnp.maximum(jnp.diag(covariance), 0) + self.model.noise.variance) ** -0.5
+        scale = (jnp.maximum(jnp.diag(covariance), 0) + self._nugget(is_noisy)) ** -0.5
         return jnp.where(jnp.eye(len(points), dtype=bool), 1, jnp.clip(covariance * jnp.outer(scale, scale), -1, 1))
 
     def cavities(self) -> Cavities:
         """Leave one out."""
-        variance = jnp.maximum(1 / self.precision - self.sites.variance, self.model.noise.variance)
+        variance = jnp.maximum(1 / self.precision - self.sites.variance, self.model.noise.variance * 1e-2)
         return Cavities(
             mean=self.model.warp(self.sites.margin) - self.weights / self.precision,
             std=self.amplitude * jnp.sqrt(variance),
@@ -90,16 +97,18 @@ class Ingredients(NamedTuple):
 
     points: Float[Array, "n axes"]
     covariance: Float[Array, "n n"]
+    noise: Float[Array, " n"]
     values: Float[Array, " n"]
     log_jacobian: Scalar
 
     @staticmethod
     def of(model: Model, inputs: Inputs, sites: Sites) -> "Ingredients":
-        points = inputs.points(model)
-        diagonal = model.kernel(points) + model.noise.variance + sites.variance
+        points, noise = inputs.points(model), model.noise.at(inputs.u) + sites.variance
+        diagonal = model.kernel(points) + noise
         return Ingredients(
             points=points,
             covariance=jnp.where(jnp.eye(len(points), dtype=bool), diagonal, model.kernel(points, points)),
+            noise=noise,
             values=model.warp(sites.margin),
             log_jacobian=dot(sites.weight, model.warp.log_slope(sites.margin)),
         )
@@ -110,7 +119,7 @@ def condition(model: Model, sites: Sites, parts: Ingredients) -> tuple[Posterior
     process = tinygp.GaussianProcess(
         model.kernel,
         parts.points,
-        diag=model.noise.variance + sites.variance,
+        diag=parts.noise,
         solver=InverseFactorSolver,
         covariance_value=parts.covariance,
     )
@@ -152,6 +161,7 @@ def loss_and_gradient(
         by_part = Ingredients(
             points=jnp.zeros_like(parts.points),
             covariance=(dot(inverse.T, inverse) - jnp.outer(posterior.weights, scaled)) / 2,
+            noise=jnp.zeros_like(scaled),
             values=scaled,
             log_jacobian=-jnp.ones_like(penalty),
         )

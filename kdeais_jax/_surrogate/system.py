@@ -9,8 +9,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.pytree import each, in_chunks
 from .._problem.chart import Chart
+from .._problem.special import normal_cdf
 from .model import Prior
+from .outputs import Kind
 from .posterior import Posterior
+
+# Searches follow the surrogate with its doubt this much wider, to reach what it is unsure of.
+CAUTION = 2.0
+# Given signs and bounds, the Gaussian posterior keeps a tail even where they have ruled it out, and under
+# the bulk of p that tail would outweigh P_F. So the doubt fades beyond this many deviations.
+_SIGN_REACH = 2.0
 
 
 def system_margin(cut_sets: Bool[Array, "sets k"], margins: Float[Array, "k m"]) -> Float[Array, " m"]:
@@ -20,6 +28,18 @@ def system_margin(cut_sets: Bool[Array, "sets k"], margins: Float[Array, "k m"])
     return jnp.min(jnp.max(jnp.where(cut_sets[:, :, None], margins, -jnp.inf), axis=1), axis=0)
 
 
+class Prediction(NamedTuple):
+    """Of each component's warped margin to the nearer limit, so that both limits of an output share its GP."""
+
+    mean: Float[Array, "k m"]
+    doubt: Float[Array, "k m"]  # the GP's deviation, which evaluations can remove
+    scatter: Float[Array, "k m"]  # the solver's own, which is a cause of failure
+
+    def std(self, caution: float = 1.0) -> Float[Array, "k m"]:
+        """The scatter's size is far better known than the mean, so it needs little caution."""
+        return jnp.sqrt((caution * self.doubt) ** 2 + caution**0.5 * self.scatter**2)
+
+
 class Surrogate(NamedTuple):
     """Its components are the outputs, and last, if it is modelled, whether the solver answers at all."""
 
@@ -27,16 +47,16 @@ class Surrogate(NamedTuple):
     prior: Prior
     cut_sets: Bool[Array, "sets outputs"]
     posteriors: Posterior  # stacked over components
-    units: Float[Array, " k"]  # each margin is divided by its typical size
+    kinds: Kind  # likewise
     widths: Float[Array, " k"]  # the largest warped margin that is safe
     inflation: Float[Array, " k"]  # on the deviations, from out-of-sample errors
-    rounding: Float[Array, " k"]  # half the output's last digit, warped, if outputs tie on the threshold
+    size: Int[Array, ""]  # rows of the data that it has learnt
     crash_reading: Int[Array, ""] | np.int32  # +1 counts a crash as a failure, -1 as safe, 0 looks past it
     crashes_have_region: Bool[Array, ""]  # or else they come at random, as when a licence server drops runs
 
     @property
     def models_crashes(self) -> bool:
-        return self.units.shape[-1] > self.cut_sets.shape[-1]
+        return self.widths.shape[-1] > self.cut_sets.shape[-1]
 
     @property
     def _chunk(self) -> int:
@@ -46,22 +66,52 @@ class Surrogate(NamedTuple):
     def reading(self, crash_reading: int) -> "Surrogate":
         return self._replace(crash_reading=np.int32(crash_reading))
 
-    def latent(self, u: Float[Array, "m d"]) -> tuple[Float[Array, "k m"], Float[Array, "k m"]]:
-        """Each GP's mean and deviation."""
-        mean, std = each(lambda gp: in_chunks(gp.mean_and_std, gp.locate(self.chart, u), self._chunk), self.posteriors)
-        return mean, std * self.inflation[:, None]
+    @property
+    def is_soft(self) -> Bool[Array, " k"]:
+        """Whether a component's nugget stands for chance in the solver, and is no doubt of the GP's."""
+        return self.kinds.is_noisy | self.kinds.is_verdict
+
+    def latent(self, u: Float[Array, "m d"]) -> Prediction:
+        """Of each GP itself, which has no regard to a second limit."""
+
+        def predict(component: tuple[Posterior, Array]) -> tuple[Array, Array]:
+            gp, is_soft = component
+            return in_chunks(lambda points: gp.mean_and_std(points, is_soft), gp.locate(self.chart, u), self._chunk)
+
+        mean, std = each(predict, (self.posteriors, self.is_soft))
+        std *= self.inflation[:, None]
+        thinning = jnp.sqrt(1 + jnp.minimum(jnp.abs(self.folded(mean)) / (_SIGN_REACH * std), 1e3) ** 4)
+        doubt = jnp.where(self.kinds.has_bounds[:, None], std / thinning, std)
+        return Prediction(mean=mean, doubt=doubt, scatter=self.scatter(u))
+
+    def scatter(self, u: Float[Array, "m d"]) -> Float[Array, "k m"]:
+        """Crashes by chance are no cause of failure."""
+        counts = self.is_soft & (np.arange(len(self.widths)) < self.cut_sets.shape[1])
+        variances = jax.vmap(lambda noise: noise.at(u))(self.posteriors.model.noise)
+        return (self.posteriors.amplitude * counts)[:, None] * jnp.sqrt(variances)
 
     def latent_means(self, u: Float[Array, "m d"]) -> Float[Array, "k m"]:
         return each(lambda gp: in_chunks(gp.mean, gp.locate(self.chart, u), self._chunk), self.posteriors)
 
     def folded(self, latent: Float[Array, "k m"]) -> Float[Array, "k m"]:
-        """The margin to the nearer limit, so that both limits of an output share its GP."""
         return jnp.minimum(latent, self.widths[:, None] - latent)
 
-    def components(self, u: Float[Array, "m d"]) -> tuple[Float[Array, "k m"], Float[Array, "k m"]]:
-        """Each component's mean margin, and its deviation."""
-        mean, std = self.latent(u)
-        return self.folded(mean), std
+    def predict(self, u: Float[Array, "m d"]) -> Prediction:
+        latent = self.latent(u)
+        return latent._replace(mean=self.folded(latent.mean))
+
+    def failure(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
+        """The chance that the solver fails at each point, were the GP's mean right: 0 or 1, unless it scatters."""
+        return self.failure_given(self.folded(self.latent_means(u)), self.scatter(u))
+
+    def failure_given(self, mean: Float[Array, "k m"], scatter: Float[Array, "k m"]) -> Float[Array, " m"]:
+        """Outputs scatter independently, and cut sets are taken as independent where they share a noisy one."""
+        gaps = jnp.stack([mean, self.widths[:, None] - mean])
+        chances = jnp.where(scatter > 0, normal_cdf(-gaps / jnp.maximum(scatter, 1e-30)), gaps < 0).sum(axis=0)
+        sets = jnp.prod(jnp.where(self.cut_sets[:, :, None], chances[: self.cut_sets.shape[1]], 1), axis=1)
+        chance = sets[0] if len(sets) == 1 else -jnp.expm1(jnp.log1p(-jnp.minimum(sets, 1)).sum(axis=0))
+        crashing = self.models_crashes & self.crashes_have_region & (self.crash_reading != 0) & (mean[-1] < 0)
+        return jnp.where(crashing, self.crash_reading > 0, chance)
 
     def combine(self, values: Float[Array, "k m"]) -> Float[Array, " m"]:
         """Reduce any quantity with the components' signs to one with the system's sign."""
@@ -74,19 +124,22 @@ class Surrogate(NamedTuple):
     def mean(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
         return self.combine(self.folded(self.latent_means(u)))
 
-    def score(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
+    def score(self, u: Float[Array, "m d"], caution: float = 1.0) -> Float[Array, " m"]:
         """z, the deciding component's mean over its deviation. The paper's pi is Phi(-z)."""
-        mean, std = self.components(u)
-        return self.combine(mean / std)
+        prediction = self.predict(u)
+        return self.combine(prediction.mean / prediction.std(caution))
 
-    def correlation(self, u: Float[Array, "m d"], scores: Float[Array, "k m"]) -> Float[Array, "m m"]:
-        """The posterior correlation of the system's margin, given the components' ``scores``.
+    def deciding(self, scores: Float[Array, "k m"]) -> Float[Array, "k m"]:
+        """One for the component whose score is the system's, and zero for the others."""
+        if len(scores) == 1:
+            return jnp.ones_like(scores)
+        return jax.nn.one_hot(
+            jnp.argmin(jnp.abs(jnp.abs(scores) - jnp.abs(self.combine(scores))), axis=0), len(scores), axis=0
+        )
 
-        Two points are correlated only if the same component decides both.
-        """
-        matrices = each(lambda gp: gp.correlation(gp.locate(self.chart, u)), self.posteriors)
-        if len(matrices) == 1:
-            return matrices[0]
-        deciding = jnp.argmin(jnp.abs(jnp.abs(scores) - jnp.abs(self.combine(scores))), axis=0)
-        decides = jax.nn.one_hot(deciding, len(matrices), axis=0)
+    def correlation(self, u: Float[Array, "m d"], decides: Float[Array, "k m"]) -> Float[Array, "m m"]:
+        """Of the doubt in the system's margin. Two points are correlated only if one component decides both."""
+        matrices = each(
+            lambda pair: pair[0].correlation(pair[0].locate(self.chart, u), pair[1]), (self.posteriors, self.is_soft)
+        )
         return jnp.sum(matrices * decides[:, :, None] * decides[:, None, :], axis=0)

@@ -8,6 +8,7 @@ import pytest
 
 import kdeais_jax as ka
 from kdeais_jax._jax import random
+from kdeais_jax._jax.compiling import compiled
 from kdeais_jax._methods.config import with_method
 from kdeais_jax._methods.state import Closing
 from kdeais_jax._proposal.mixture import fit_mixture
@@ -33,6 +34,7 @@ class UCriterion:
     def propose(self, state, seed):
         return state.memory["next"]
 
+    @compiled("self")
     def update(self, state, readings, batch, seed):
         u = random.normal(state.memory["seed"], (4096, state.data.u.shape[1]))
         score = state.surrogate.score(u)

@@ -1,25 +1,75 @@
 """Call ``function = "file.py:name"`` on one point. A script, so that it can be timed out and killed.
 
 Arguments: the study's folder, the file or module, the function's name, the output file, then x.
+The user's own interpreter may run it, so it needs only the standard library of an old Python 3.
 """
 
-import importlib
-import os
-import runpy
 import sys
-from pathlib import Path
 
-if __name__ == "__main__":
-    import numpy as np
+if __name__ == "__main__" and not getattr(sys.flags, "safe_path", False):
+    del sys.path[0]  # This folder, whose modules have everyday names.
 
-    study_dir, source, name, output, *x = sys.argv[1:]
+import importlib
+import importlib.util
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+# A file that cannot be imported by its own name gets this one. The variable tells a pool's processes.
+_ALIAS, _ALIAS_VARIABLE = "kdeais_function", "KDEAIS_FUNCTION_FILE"
+
+
+def _load(path: str, name: str) -> Any:
+    """As a module that pickle can find again, which a process pool needs."""
+    spec: Any = importlib.util.spec_from_file_location(name, path)
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _module(source: str, path: str) -> Any:
+    if not source.endswith(".py"):
+        return importlib.import_module(source)
+    name = os.path.basename(path)[:-3]
+    if "." in name or name in sys.modules:
+        name, os.environ[_ALIAS_VARIABLE] = _ALIAS, path
+    return _load(path, name)
+
+
+def _words(value: Any) -> str:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, (list, tuple)):
+        return " ".join(map(_words, value))
+    if isinstance(value, complex):  # As from a root of a negative number.
+        value = float("nan") if value.imag else value.real
+    try:
+        return repr(float(value))
+    except (TypeError, ValueError):
+        return ascii(value).strip("'")
+
+
+def main(study_dir: str, source: str, name: str, output: str, *words: str) -> None:
     os.environ.setdefault("JAX_ENABLE_X64", "1")
-    path = Path(study_dir, source)
-    sys.path[:0], sys.argv[:] = [str(path.parent), study_dir], [source]
-    names = runpy.run_path(str(path)) if source.endswith(".py") else vars(importlib.import_module(source))
-    if name not in names:
+    x: Any = [float(word) for word in words]
+    if importlib.util.find_spec("numpy"):
+        x = importlib.import_module("numpy").array(x)
+    path = os.path.join(study_dir, source)
+    sys.path[:0], sys.argv[:] = [os.path.dirname(path), study_dir], [source]
+    # A cached file is judged by its size and its second, so it could hide an edit.
+    sys.dont_write_bytecode = True
+    function = getattr(_module(source, path), name, None)
+    if function is None:
         sys.exit(f"{source} has no function {name!r}")
-    value = names[name](np.array(x, dtype=float))
+    value = function(x)
     if value is None:
         sys.exit(f"{name} returned None")
-    Path(output).write_text(" ".join(map(repr, np.asarray(value, dtype=float).ravel().tolist())))
+    text = json.dumps({str(key): _words(value[key]) for key in value}) if isinstance(value, Mapping) else _words(value)
+    with open(output, "w") as file:
+        file.write(text + "\n")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
+elif __name__ == "__mp_main__" and _ALIAS_VARIABLE in os.environ:
+    _load(os.environ[_ALIAS_VARIABLE], _ALIAS)

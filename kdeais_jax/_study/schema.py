@@ -4,7 +4,7 @@ import re
 import tomllib
 import unicodedata
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt
@@ -14,6 +14,8 @@ from .text import CODE_PAGES, decode, read_bytes, unicode_encoding
 
 MAX_STUDY_BYTES = 2**20
 MAX_WORKERS = 1000
+
+Limit = Annotated[StrictFloat, Field(allow_inf_nan=False)]
 
 
 class _Section(BaseModel):
@@ -35,10 +37,13 @@ class _Section(BaseModel):
 class Simulator(_Section):
     command: str | list[str] | None = None
     function: str | None = None
+    python: str | None = None
     template: str | list[str] = []
+    delimiters: list[str] = ["{", "}"]
     files: list[str] = []
     output_file: str | None = None
     output_pattern: str | None = None
+    decimal_mark: Literal[".", ","] | None = None
     timeout: Annotated[StrictFloat, Field(gt=0, allow_inf_nan=False)] | None = None
     workers: Annotated[StrictInt, Field(ge=1, le=MAX_WORKERS)] = 1
     scheduler: str | None = None
@@ -47,13 +52,33 @@ class Simulator(_Section):
     def _consistent(self) -> "Simulator":
         if (self.command is None) == (self.function is None):
             raise ValueError("needs exactly one of command and function")
-        for option in self.model_fields_set & {"template", "output_file", "output_pattern"}:
+        for option in self.model_fields_set & {
+            "template",
+            "delimiters",
+            "output_file",
+            "output_pattern",
+            "decimal_mark",
+        }:
             if self.function is not None:
                 raise ValueError(f"has {option}, which applies to a command and not to a function")
-        try:
-            re.compile(self.output_pattern or "")
-        except re.error as error:
-            raise ValueError(f"has an output_pattern that is no regular expression: {error}") from None
+        if self.python is not None and self.function is None:
+            raise ValueError("has python, which applies to a function. A command names its own interpreter")
+        if len(self.delimiters) != 2 or not all(re.fullmatch(r"\S+", mark) for mark in self.delimiters):
+            raise ValueError('needs two delimiters with no blanks in them, such as ["<<", ">>"]')
+        _require_pattern("an output_pattern", self.output_pattern)
+        return self
+
+
+class Output(_Section):
+    pattern: str | None = None
+    file: str | None = None
+    unit: str | None = None
+    below: Limit | None = None
+    above: Limit | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _consistent(self) -> "Output":
+        _require_pattern("a pattern", self.pattern)
         return self
 
 
@@ -116,6 +141,13 @@ _SECTIONS: dict[str, type[_Section]] = {
     "run": Run,
     "correlation": Correlation,
 }
+
+
+def _require_pattern(what: str, pattern: str | None) -> None:
+    try:
+        re.compile(pattern or "")
+    except re.error as error:
+        raise ValueError(f"has {what} that is no regular expression: {error}") from None
 
 
 def lowered(table: dict[str, Any]) -> dict[str, Any]:

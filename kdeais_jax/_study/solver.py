@@ -1,153 +1,86 @@
 """An external program as a limit state: hand it a point, and read its answer."""
 
-import hashlib
+import errno
 import json
-import math
 import os
 import re
-import shutil
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from . import supervisor
-from .placeholders import Placeholders
-from .schema import Simulator
-from .text import decode, parse_number, read_bytes, unicode_encoding
+from .decks import Deck, Reach, reach
+from .fields import Spread
+from .files import digest, existing, file_digest, files_under, find_program, find_python, label
+from .outputs import FUNCTION_OUTPUT, Reader
+from .placeholders import BRACES, Placeholders
+from .schema import Output, Simulator
+from .text import tail
 
-MAX_TEMPLATE_BYTES = 2**28
-MAX_OUTPUT_BYTES = 2**28
-_TAIL_BYTES = 2**16
-_TEMPLATE_SUFFIXES = (".template", ".tmpl", ".tpl")
 # A file of these kinds, named in a command, is one that the solver writes, not a part of it.
 _WRITTEN_SUFFIXES = (".log", ".txt", ".out", ".csv", ".jsonl", "")
-_FUNCTION_OUTPUT = "output.txt"
+# Dask sets these to 1 in its workers, for the sake of its own threads.
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_NO_ROOM = re.compile(r"No space left on device|Dis[ck] quota exceeded|not enough space on the disk", re.IGNORECASE)
+_PROBE_BYTES = 2**16
 
 
 class Solver:
-    """Plain data and one call, so that it travels to a Dask worker."""
+    """Plain data and one call, so that it travels to a Dask worker.
 
-    def __init__(self, settings: Simulator, names: Sequence[str], study_dir: Path, folder: Path) -> None:
+    Attributes:
+        unused: The inputs that reach no solver.
+        warnings: What the user should hear before paying for evaluations.
+        digests: The SHA-256 of each deck and file.
+        fingerprint: A digest of each thing that decides the outputs, and that can be seen from here.
+    """
+
+    def __init__(
+        self,
+        settings: Simulator,
+        names: Sequence[str],
+        study_dir: Path,
+        folder: Path,
+        *,
+        spreads: Mapping[str, Spread] | None = None,
+        outputs: Mapping[str, Output] | None = None,
+    ) -> None:
         self.names, self.study_dir, self.folder = list(names), study_dir, folder
-        self._timeout, self._pattern = settings.timeout, settings.output_pattern
-        self._placeholders = Placeholders(names)
-        self._copies = [self._existing(name) for name in settings.files]
+        self._settings, self._reader = settings, Reader(settings, outputs)
+        self._threads = {name: os.environ.get(name) for name in _THREAD_VARIABLES}
+        placeholders = Placeholders({name: (spreads or {}).get(name) for name in names}, settings.delimiters)
         templates = [settings.template] if isinstance(settings.template, str) else settings.template
-        self._decks = dict(_read_template(self._existing(name)) for name in templates)
-        if len(self._decks) + len({path.name for path in self._copies} - self._decks.keys()) < len(templates) + len(
-            self._copies
-        ):
-            raise ValueError("two of template and files would have the same name in an evaluation's folder.")
-        self._function: list[str] = []
-        self._words: list[str] = []
-        self.unused: list[str] = []
-        self._output = settings.output_file or supervisor.STDOUT
-        if settings.function is not None:
-            self._function, self._output = self._checked_function(settings.function), _FUNCTION_OUTPUT
-            named = [self._function[0], self._function[0].replace(".", "/") + ".py"]
-        else:
-            self._words = self._checked_command(settings)
-            named = [word.replace("{study_dir}", str(study_dir)) for word in self._words]
-        if Path(self._output).is_absolute() or ".." in Path(self._output).parts or "{study_dir}" in self._output:
-            raise ValueError(
-                "output_file must lie in the evaluation's own folder, or it could hold another evaluation's result."
-            )
-        self.fingerprint = self._fingerprint(named, [study_dir / name for name in templates])
+        self._decks = [Deck.read(existing(name, study_dir), placeholders) for name in templates]
+        self._copies = [existing(name, study_dir) for name in settings.files]
+        copied = [path for source in self._copies for path in files_under(source, avoid=folder)]
+        self._require_distinct_names()
 
-    def _existing(self, name: str) -> Path:
-        path = self.study_dir / name.replace("{study_dir}", str(self.study_dir))
-        if not path.exists():
-            raise ValueError(f"{path} does not exist.")
-        return path
+        command = placeholders.split(settings.command) if isinstance(settings.command, str) else settings.command
+        self._function = [] if settings.function is None else self._checked_function(settings.function)
+        self._words = [placeholders.word(word) for word in command or ()]
+        if not self._function:
+            self._require_program()
+        found = Reach([], []) if self._function else reach(names, self._words, self._decks, copied, placeholders)
+        fields = [field for text in [*self._words, *(deck.template for deck in self._decks)] for field in text.fields]
+        self.unused = found.unused
+        self.warnings = [*found.warnings, *dict.fromkeys(warning for field in fields for warning in field.warnings())]
 
-    def _checked_function(self, function: str) -> list[str]:
-        source, _, name = function.strip().rpartition(":")
-        if not source or not name.isidentifier():
-            raise ValueError(f'function must look like "model.py:margin", not {function!r}.')
-        source = source.removeprefix("{study_dir}/")
-        if source.endswith(".py"):
-            self._existing(source)
-        return [source, name]
-
-    def _checked_command(self, settings: Simulator) -> list[str]:
-        words = self._placeholders.split(settings.command) if isinstance(settings.command, str) else settings.command
-        if not words:
-            raise ValueError("command is empty.")
-        used = set()
-        for word in words:
-            used |= self._placeholders.used_in(word, "command", strict=True)
-        for name, (text, _) in self._decks.items():
-            used |= self._placeholders.used_in(text, f"the template of {name}", strict=False)
-        self.unused = [name for name in self.names if name not in used]
-        if len(self.unused) == len(self.names):
-            raise ValueError(
-                f"no input reaches the solver. Write {{{self.names[0]}}} and the like in command or in a template."
-            )
-        program = words[0].replace("{study_dir}", str(self.study_dir))
-        brought = Path(program).name in {*self._decks, *(path.name for path in self._copies)}
-        if not (brought or settings.scheduler or shutil.which(program) or program in ("python", "python3")):
-            raise ValueError(
-                f"the program {program!r} is not found, or not executable. One beside the study file is "
-                f"{{study_dir}}/NAME."
-            )
-        return words
-
-    def _fingerprint(self, named: list[str], templates: list[Path]) -> dict[str, str]:
-        """A digest of each thing that decides the outputs, and that can be seen from here."""
-        paths = [self.study_dir / word for word in named]
-        paths = [path for i, path in enumerate(paths) if i == 0 or path.suffix not in _WRITTEN_SUFFIXES]
-        for source in self._copies:
-            paths += sorted(source.rglob("*")) if source.is_dir() else [source]
-        aspects = {
-            "the command": json.dumps([self._words, self._function]),
-            "how its output is read": json.dumps([self._output, self._pattern]),
-            "the templates": _digest(
-                json.dumps({name: text.splitlines() for name, (text, _) in self._decks.items()}).encode()
-            ),
-            "the list of files": json.dumps([path.name for path in self._copies]),
-        }
-        for path in filter(os.path.isfile, paths):
-            if path not in templates and path != Path(sys.executable):
-                with open(path, "rb") as file:
-                    name = path.relative_to(self.study_dir) if path.is_relative_to(self.study_dir) else path
-                    aspects[name.as_posix()] = hashlib.file_digest(file, "sha256").hexdigest()
-        return aspects
+        parts = {label(path, study_dir): file_digest(path) for path in [*self._scripts(), *copied]}
+        self.digests = {label(deck.source, study_dir): file_digest(deck.source) for deck in self._decks} | parts
+        self.fingerprint = self._aspects(command or [], copied) | parts
 
     def __call__(self, id: int, x: Any) -> dict[str, Any]:
         """Evaluate one point; see `_drivers.estimate.Evaluator`."""
         folder = self.folder / f"{id:06d}"
-        point = [float(value) for value in x]
-        values = dict(zip(self.names, point, strict=True)) | {"study_dir": str(self.study_dir), "id": id}
-        command = [self._placeholders.fill(word, values) for word in self._words]
-        if self._function:
-            command = [
-                *_script("call_function.py"),
-                str(self.study_dir),
-                *self._function,
-                str(folder / _FUNCTION_OUTPUT),
-                *map(repr, point),
-            ]
-        elif command[0] in ("python", "python3") and not shutil.which(command[0]):
-            command[0] = sys.executable
-        job = {
-            "digest": _digest(json.dumps([point, self.fingerprint]).encode()),
-            "folder": str(folder),
-            "command": command,
-            "timeout": self._timeout,
-            "copies": list(map(str, self._copies)),
-            "decks": {
-                name: self._placeholders.fill(text, values).encode(encoding, "replace").decode("latin-1")
-                for name, (text, encoding) in self._decks.items()
-            },
-        }
         # Its own session, so that a signal to ours does not reach it.
         ended = subprocess.run(
-            _script("supervisor.py"),
-            input=json.dumps(job),
+            [sys.executable, "-P", supervisor.__file__],  # -P keeps this folder's everyday names off the path.
+            input=json.dumps(self._job(id, [float(value) for value in x], folder)),
             capture_output=True,
             text=True,
+            env=self._environment(),
             start_new_session=True,
             check=False,
         )
@@ -158,40 +91,29 @@ class Solver:
         try:
             if outcome["error"]:
                 raise ValueError(outcome["error"])
-            return details | {"output": self._read_output(folder)}
+            output = self._reader.read(folder)
         except ValueError as fault:
-            if shutil.disk_usage(folder).free < _TAIL_BYTES:
-                (folder / supervisor.OUTCOME).unlink(missing_ok=True)
-                raise OSError(
-                    f"The disk is full, which may be why evaluation {id} failed. Make room and run again."
-                ) from None
-            said = _tail(folder / supervisor.STDERR) or (_tail(folder / supervisor.STDOUT) if outcome["error"] else [])
-            return details | {"error": "\n".join([str(fault), *(line[:300] for line in said[-8:])])}
+            logs = [tail(folder / name)[-8:] for name in (supervisor.STDERR, supervisor.STDOUT)]
+            _require_room(id, folder, [*logs[0], *logs[1]])
+            said = logs[0] or (logs[1] if outcome["error"] else [])
+            return details | {"error": "\n".join([str(fault), *(line[:300] for line in said)])}
+        if not all(_ends_a_line(folder / name) for name in self._reader.files):
+            _require_room(id, folder, [])  # 1.25e-07 that was cut short reads as 1.25.
+        return details | {"output": output}
 
-    def _read_output(self, folder: Path) -> list[float]:
-        path = folder / self._output
-        where = "standard output" if self._output == supervisor.STDOUT else self._output
-        if not path.is_file():
-            raise ValueError(f"no output: it wrote no {where}")
-        if self._pattern is None:
-            if not (lines := _tail(path)):
-                raise ValueError(f"no output: {where} is empty")
-            found = lines[-1]
-        else:
-            matches = list(re.finditer(self._pattern, decode(read_bytes(path, MAX_OUTPUT_BYTES)), re.MULTILINE))
-            if not matches:
-                raise ValueError(f"no output: nothing in {where} matches output_pattern")
-            found = " ".join(filter(None, matches[-1].groups())) or matches[-1][0]
-        if re.fullmatch(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*", found):
-            raise ValueError(
-                f"{found.strip()!r} could be one number or two: print a decimal point, and spaces between components"
-            )
-        numbers = [parse_number(word) for word in re.split(r"[\s,;]+", found.strip(" \t[](),;"))]
-        if None in numbers:
-            raise ValueError(f"no output: {found[:200]!r} in {where} is not a number; output_pattern can pick one out")
-        if not all(math.isfinite(number or 0) for number in numbers):
-            raise ValueError(f"the output was {found.strip()}")
-        return numbers  # type: ignore[return-value]
+    def advice(self, error: str) -> str:
+        """Where to look, when evaluations fail like this."""
+        where = f"Each evaluation runs in a new folder under {self.folder}, with its logs."
+        if re.search("ModuleNotFoundError|ImportError", error):
+            if self._function:
+                return (
+                    f"{where} The function ran in {self._python()}. If it needs another environment, name that "
+                    'under [simulator], as python = ".venv/bin/python".'
+                )
+            return f"{where} If the script needs an environment of its own, start command with that one's Python."
+        if self._function:
+            return f"{where} List the files that the function reads under files."
+        return f"{where} Name your own files as {{study_dir}}/NAME, or list them under files."
 
     def cancel(self) -> None:
         """End every solver that runs for this study, wherever it runs."""
@@ -201,28 +123,144 @@ class Solver:
     def resume(self) -> None:
         (self.folder / supervisor.CANCEL).unlink(missing_ok=True)
 
+    def _job(self, id: int, point: list[float], folder: Path) -> dict[str, Any]:
+        values = self._values(id, point)
+        executables = [deck.name for deck in self._decks if deck.executable]
+        if self._function:
+            script, output = Path(__file__).with_name("call_function.py"), folder / FUNCTION_OUTPUT
+            command = list(map(str, [self._python(), script, self.study_dir, *self._function, output, *point]))
+        else:
+            program, *arguments = (word.fill(values) for word in self._words)
+            if self._is_brought(program):
+                executables.append(program)
+                command = [str(folder / program), *arguments]
+            else:
+                command = [find_program(program, self.study_dir) or program, *arguments]
+        return {
+            "digest": digest(json.dumps([point, self.fingerprint]).encode()),
+            "folder": str(folder),
+            "command": command,
+            "timeout": self._settings.timeout,
+            "copies": list(map(str, self._copies)),
+            "decks": {deck.name: deck.filled(values).decode("latin-1") for deck in self._decks},
+            "executables": executables,
+        }
 
-def _script(name: str) -> list[str]:
-    """-P keeps the script's folder, whose modules have everyday names, off the path."""
-    return [sys.executable, "-P", str(Path(__file__).with_name(name))]
+    def _values(self, id: int, point: Sequence[float]) -> dict[str, Any]:
+        return dict(zip(self.names, point, strict=True)) | {"study_dir": str(self.study_dir), "id": id}
+
+    def _environment(self) -> dict[str, str]:
+        """This process's, but with the threads that were asked for where the study was started."""
+        environment = dict(os.environ)
+        for name, asked in self._threads.items():
+            if asked is not None:
+                environment[name] = asked
+            elif environment.get(name) == "1":
+                del environment[name]
+        return environment
+
+    def _python(self) -> str:
+        name = self._settings.python
+        return sys.executable if name is None else find_python(name, self.study_dir) or name
+
+    def _is_brought(self, program: str) -> bool:
+        """Whether the program is one of the decks or copies, and so lies in the evaluation's folder."""
+        first, *rest = Path(program).parts or [""]
+        return any(deck.name == first and not rest for deck in self._decks) or any(
+            path.name == first and path.joinpath(*rest).is_file() for path in self._copies
+        )
+
+    def _plain_words(self) -> list[str]:
+        """The words of the command that are the same at every point."""
+        values = {"study_dir": str(self.study_dir)}
+        return [word.fill(values) if {f.name for f in word.fields} <= values.keys() else "" for word in self._words]
+
+    def _require_distinct_names(self) -> None:
+        names = [*(deck.name for deck in self._decks), *(path.name for path in self._copies)]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(
+                    f"two of template and files would have the same name, {name}, in an evaluation's folder."
+                )
+
+    def _require_program(self) -> None:
+        if not self._words or not any(self._words[0].pieces):
+            raise ValueError("command is empty.")
+        program = self._plain_words()[0]
+        if program and not (
+            self._settings.scheduler or self._is_brought(program) or find_program(program, self.study_dir)
+        ):
+            raise ValueError(
+                f"the program {program!r} is not found, or not executable. One beside the study file is "
+                f"{{study_dir}}/NAME."
+            )
+
+    def _checked_function(self, function: str) -> list[str]:
+        source, _, name = function.strip().rpartition(":")
+        if not source or not name.isidentifier():
+            raise ValueError(f'function must look like "model.py:margin", not {function!r}.')
+        source = source.removeprefix("{study_dir}/")
+        if source.endswith(".py"):
+            existing(source, self.study_dir)
+        python = self._settings.python
+        if python is not None and not (self._settings.scheduler or find_python(python, self.study_dir)):
+            raise ValueError(f"python = {python!r} is not found, or not executable. A path starts at the study file.")
+        return [source, name]
+
+    def _scripts(self) -> list[Path]:
+        """The files that the command or the function names."""
+        source = self._function[:1]
+        named = [*source, source[0].replace(".", "/") + ".py"] if source else self._plain_words()
+        paths = [self.study_dir / word for word in named]
+        others = [*(deck.source for deck in self._decks), Path(sys.executable)]
+        paths = [path for i, path in enumerate(paths) if i == 0 or path.suffix not in _WRITTEN_SUFFIXES]
+        return [path for path in paths if os.path.isfile(path) and path not in others]
+
+    def _aspects(self, command: list[str], copied: list[Path]) -> dict[str, str]:
+        """Journals hold these. An option that is not set adds nothing, so that older studies resume."""
+        settings = self._settings
+        decks: dict[str, Any] = {deck.name: deck.text.splitlines() for deck in self._decks}
+        if tuple(settings.delimiters) != BRACES:
+            decks["/delimiters"] = settings.delimiters
+        elif any(f"${{{name}{end}" in deck.text for deck in self._decks for name in self.names for end in ":}"):
+            decks["/variables"] = "kept"  # A journal without this mark is of decks in which ${R} was filled.
+        aspects = {
+            "the command": json.dumps([command, self._function, *filter(None, [settings.python])]),
+            "how its output is read": self._reader.description,
+            "the templates": digest(json.dumps(decks).encode()),
+            "the list of files": json.dumps([path.name for path in self._copies]),
+        }
+        if any(path.is_dir() for path in self._copies):
+            names = [label(path, self.study_dir) for path in copied if "__pycache__" not in path.parts]
+            aspects["what the folders in files hold"] = digest(json.dumps(names).encode())
+        return aspects
 
 
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
-
-
-def _read_template(path: Path) -> tuple[str, tuple[str, str]]:
-    """The deck's name, its text and its encoding. Solvers read neither UTF-16 nor a byte-order mark."""
-    data = read_bytes(path, MAX_TEMPLATE_BYTES)
-    name = path.stem if path.suffix in _TEMPLATE_SUFFIXES else path.name
-    if (encoding := unicode_encoding(data)) is None:
-        return name, (data.decode("latin-1"), "latin-1")  # Which keeps every byte of any code page.
-    return name, (data.decode(encoding, "replace"), "utf-8")
-
-
-def _tail(path: Path) -> list[str]:
-    """The last lines that are not blank."""
+def _ends_a_line(path: Path) -> bool:
     with open(path, "rb") as file:
-        start = max(path.stat().st_size - _TAIL_BYTES, 0)
-        file.seek(start - start % 4)
-        return [line for line in decode(file.read()).split("\n")[start > 0 :] if line.strip()]
+        file.seek(max(path.stat().st_size - 1, 0))
+        return file.read() == b"\n"
+
+
+def _require_room(id: int, folder: Path, said: list[str]) -> None:
+    """Raise if the disk or a quota is full, which is no fault of the solver at this point.
+
+    Only a synced write shows a quota: the free space that NFS reports takes no account of it.
+    """
+    cause = next((match[0] for line in said if (match := _NO_ROOM.search(line))), None)
+    probe = folder / ".room"
+    try:
+        with open(probe, "wb") as file:
+            file.write(os.urandom(_PROBE_BYTES))
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        cause = error.strerror if error.errno in (errno.ENOSPC, errno.EDQUOT) else cause
+    finally:
+        probe.unlink(missing_ok=True)
+    if cause is not None:
+        (folder / supervisor.OUTCOME).unlink(missing_ok=True)
+        raise OSError(
+            f"The disk is full, or a quota is reached ({cause}), so evaluation {id} cannot be trusted. Make room and "
+            "run again."
+        )

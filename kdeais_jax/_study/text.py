@@ -15,7 +15,10 @@ _MARKS = (
 )
 CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "cp936", "cp850", "mac_roman")
 # Fortran writes 1.5D+03, and drops the letter when the exponent has three digits.
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|(?<=\d{3})([+-]\d{3}))?", re.ASCII)
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
+_TRUTHS = {"true": 1.0, ".true.": 1.0, "false": 0.0, ".false.": 0.0}
+_VERDICT = re.compile(r"pass(ed)?|fail(ed|s|ure)?|ok|safe|unsafe|yes|no|[tfyn]", re.IGNORECASE)
+_TAIL_BYTES = 2**16
 _NOT_FINITE = re.compile(r"[+-]?(nan(\(\w*\))?|inf(inity)?|1\.#(inf|ind|qnan)\d*)", re.IGNORECASE)
 
 
@@ -58,6 +61,28 @@ def decode(data: bytes, code_page: str = CODE_PAGES[0]) -> str:
 def parse_number(text: str) -> float | None:
     """A number with a decimal point; NaN for any spelling of NaN or infinity; else None."""
     text = text.strip().replace("\u2212", "-")
-    if match := _NUMBER.fullmatch(text):
+    if (match := _NUMBER.fullmatch(text)) and ("." in text or not match[3]):  # 100-200 is a range.
         return float(f"{match[1]}e{match[2] or match[3] or 0}")
     return math.nan if _NOT_FINITE.fullmatch(text) else None
+
+
+def parse_output(text: str) -> float | None:
+    """A number, or true as 1 and false as 0."""
+    return _TRUTHS.get(text.strip().lower(), parse_number(text))
+
+
+def why_not_a_number(text: str) -> str | None:
+    """The cause, where the text shows it."""
+    if re.search(r"\*{2,}|^#{2,}$", text):
+        return "it overflowed the field that it was printed in, so widen that"
+    if _VERDICT.fullmatch(text):
+        return "a verdict must be 1 or 0, or true or false, with a limit such as above = 0.5 to say which one fails"
+    return None
+
+
+def tail(path: Path) -> list[str]:
+    """The last lines that are not blank."""
+    with open(path, "rb") as file:
+        start = max(path.stat().st_size - _TAIL_BYTES, 0)
+        file.seek(start - start % 4)
+        return [line for line in decode(file.read()).split("\n")[start > 0 :] if line.strip()]

@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
         "--same-solver", action="store_true", help="keep the evaluations although the solver's files changed"
     )
     command("ask", "print the next points to evaluate, as CSV", "study")
-    tell = command("tell", "record results from a CSV file with id and output columns", "study", "json")
+    tell = command("tell", "record results from a CSV file with a column for id and for each output", "study", "json")
     tell.add_argument("results", type=Path, metavar="RESULTS.csv")
     command("status", "say where a study stands, even while it runs", "folder", "json")
     command("report", "write a study's report.html, even while it runs", "folder")

@@ -3,7 +3,7 @@
 import json
 import sys
 from argparse import Namespace
-from importlib import resources
+from pathlib import Path
 from typing import Any
 
 from . import CONVERGED, NOT_CONVERGED
@@ -85,9 +85,12 @@ def init(arguments: Namespace) -> int:
     if study.exists():
         raise ValueError(f"{study} exists already. Name another file.")
     study.parent.mkdir(parents=True, exist_ok=True)
-    for path, source in [(study, "starter.toml"), (study.with_name("bar.py"), "starter_solver.txt")]:
+    here = Path(__file__).resolve().parent
+    # A wheel carries a copy of the example's solver, and a checkout has the example itself.
+    solver = next(filter(Path.exists, [here / "starter_solver.txt", here.parents[1] / "examples" / "bar" / "bar.py"]))
+    for path, source in [(study, here / "starter.toml"), (study.with_name("bar.py"), solver)]:
         if not path.exists():
-            path.write_bytes(resources.files(__package__).joinpath(source).read_bytes())
+            path.write_bytes(source.read_bytes())
             print(f"Wrote {path}")
     print(f"Next: kdeais check {study}")
     return CONVERGED

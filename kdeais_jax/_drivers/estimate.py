@@ -21,12 +21,9 @@ from .._problem import checks as check
 from .._problem.problem import Problem, require_problem
 from .._results.result import Result
 from .._results.summary import relative_half_width
+from .executors import Evaluator, Workers
 from .journal import Journal
 from .search import Search
-
-# Evaluates one point, given its id and x. It returns the keywords of `Logbook.tell`, and raises
-# only for trouble that is not the solver's.
-Evaluator = Callable[[int, np.ndarray], dict[str, Any]]
 
 
 def estimate(
@@ -57,7 +54,7 @@ def estimate(
         verify: Further evaluations for an unbiased check of the answer.
         batch_size: Points an iteration; by default 4, rounded up to fill the executor's workers.
         config: The method and its settings. The four arguments above override it.
-        executor: Evaluates each batch in parallel.
+        executor: Evaluates each batch in parallel. A Dask client will do.
         timeout: Seconds after which an evaluation is given up. Python cannot end a thread, so
             the call is left to run on in the background.
         journal: A file that keeps each evaluation as it ends. The same call resumes from it.
@@ -71,16 +68,15 @@ def estimate(
     check.known_options("estimate", unknown, check.keywords(estimate))
     limit_state: Any = require_problem(problem).limit_state
     timeout = None if timeout is None else check.positive("timeout", timeout)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    workers = None if executor is None else Workers.of(executor)
     if batch_size is None and config is None:
-        batch_size = batch_size_for(getattr(executor, "_max_workers", 1))
+        batch_size = batch_size_for((workers and workers.limit) or 1)
     config = overridden(config, budget=budget, tolerance=tolerance, batch_size=batch_size, verify=verify)
     with Search(problem, config, seed, precision) as search:
         if journal is not None:
             search.book.attach(Journal(journal, problem.names, _fingerprint(limit_state), same_solver))
         try:
-            drive(search, functools.partial(_call, limit_state, timeout, precision), executor, progress)
+            drive(search, functools.partial(_call, limit_state, timeout, precision), workers, progress)
             return search.result()
         except BaseException as error:
             told = [point for point in search.book.points.values() if point.output is not None]
@@ -97,7 +93,7 @@ def batch_size_for(workers: int) -> int:
     return min(-(-Config().batch_size // workers) * workers, MAX_BATCH)
 
 
-def drive(search: Search, evaluator: Evaluator, executor: Any, progress: bool | None) -> None:
+def drive(search: Search, evaluator: Evaluator, workers: Workers | None, progress: bool | None) -> None:
     """Ask, evaluate and tell until the run is over."""
     book = search.book
     with _Progress(search, sys.stderr.isatty() if progress is None else progress) as bar:
@@ -113,41 +109,13 @@ def drive(search: Search, evaluator: Evaluator, executor: Any, progress: bool | 
 
         while points := search.ask():
             bar.refresh()
-            if executor is not None:
-                _evaluate_together(points, evaluator, executor, record, book.require_space)
+            if workers is not None:
+                workers.evaluate(points, evaluator, record, book.require_space)
                 continue
             for id, x in points.items():
                 record(id, evaluator(id, x))
                 book.require_space()
         bar.refresh()
-
-
-def _evaluate_together(
-    points: dict[int, np.ndarray],
-    evaluator: Evaluator,
-    executor: Any,
-    record: Callable[[int, dict[str, Any]], None],
-    require_space: Callable[[], None],
-) -> None:
-    """After any trouble nothing new starts, but what is under way is awaited and recorded."""
-    pending = {executor.submit(evaluator, id, x): id for id, x in points.items()}
-    trouble: Exception | None = None
-    try:
-        for future in concurrent.futures.as_completed(list(pending)):
-            try:
-                if not (trouble and future.cancelled()):
-                    record(pending.pop(future), future.result())
-                require_space()
-            except Exception as error:
-                trouble = trouble or error
-                for other in pending:
-                    other.cancel()
-    finally:
-        for future, id in pending.items():
-            if not future.cancel() and future.done() and future.exception() is None:
-                record(id, future.result())
-    if trouble is not None:
-        raise trouble
 
 
 def _call(

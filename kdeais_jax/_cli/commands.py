@@ -115,8 +115,10 @@ def _show(standing: Any, arguments: Namespace) -> int:
 
 
 def check(arguments: Namespace) -> int:
-    actions, study, folder = _study(arguments)
-    actions.check(study, folder, print, _warn)
+    _, study, folder = _study(arguments)
+    from .._study import checking
+
+    checking.check(study, folder, print, _warn)
     return CONVERGED
 
 

@@ -36,6 +36,10 @@ class Spread:
     def is_constant(self) -> bool:
         return self.values[0] == self.values[-1]
 
+    @property
+    def median(self) -> float:
+        return self.values[len(SCORES) // 2]
+
     def within(self, score: float) -> list[float]:
         return [value for value, u in zip(self.values, SCORES, strict=True) if abs(u) <= score and math.isfinite(value)]
 

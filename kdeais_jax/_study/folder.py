@@ -7,15 +7,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._drivers.journal import Journal, read_records
 from .._drivers.search import Search
+from .._problem.problem import limits_of
 from .._results import summary
 from .._results.result import Result, analysis_of
 from .schema import validated
-from .study import Study
-from .tables import as_csv, output_columns
+from .solver import Solver
+from .study import Study, in_study_words
+from .tables import as_csv
 
 JOURNAL, SETTINGS, EVALUATIONS = "journal.jsonl", "study.json", "evaluations"
+PROVENANCE = "provenance.json"
 
 
 def default_folder(study_path: Path) -> Path:
@@ -37,17 +42,26 @@ def opened(
     study: Study, folder: Path, fingerprint: dict[str, str] | None, same_solver: bool = False
 ) -> Iterator[Search]:
     """The folder's session, locked for writing. The table of evaluations is kept up on any exit."""
-    with study.session() as session:
+    with in_study_words(), study.session() as session:
         session.book.attach(Journal(folder / JOURNAL, study.problem.names, fingerprint, same_solver))
-        write_atomically(
-            folder / SETTINGS,
-            json.dumps(study.file.model_dump(exclude_unset=True) | {"version": study.file.version}, indent=2),
-        )
+        write_atomically(folder / SETTINGS, study.file.as_json())
         try:
             yield session
         finally:
             with contextlib.suppress(OSError):  # A full disk has been reported already.
                 write_atomically(folder / "evaluations.csv", _evaluations_table(session))
+
+
+def write_provenance(folder: Path, study: Study, solver: Solver) -> None:
+    """What a report needs to know of the decks, which may not be at hand when it is written."""
+    facts = {
+        "version": 1,
+        "study": study.path.name,
+        "digests": solver.digests,
+        "unused_inputs": solver.unused,
+        "warnings": solver.warnings,
+    }
+    write_atomically(folder / PROVENANCE, json.dumps(facts, indent=2) + "\n")
 
 
 def inspected(folder: Path) -> Search:
@@ -113,7 +127,8 @@ class Standing:
 
 def _evaluations_table(session: Search) -> str:
     book = session.book
-    outputs = output_columns(book.num_components or 1)
+    limits = limits_of(book.problem)
+    outputs = limits.labels(book.num_components or np.size(limits.signs))
     rows = [
         [
             point.id,

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from .. import _checks as check
+from .._problem import checks as check
 from .schema import Output, Simulator
 from .supervisor import STDOUT
 from .text import decode, parse_output, read_bytes, tail, why_not_a_number
@@ -17,7 +17,7 @@ FUNCTION_OUTPUT = "output.txt"
 # Fortran leaves no blank before a sign if the number fills its field: 1.50E+00-2.50E+00.
 _SEPARATOR = re.compile(r"[\s,;]+|(?<=\d)(?=[+-]\d*\.\d)")
 _COMMA_MANTISSA = re.compile(r"[+-]?\d,\d+([eEdD][+-]\d+|[+-]\d{3})")
-_THOUSANDS = re.compile(r"(?<![\w.+-])[+-]?[1-9]\d{0,2}(,\d{3}(?!\d)|(\.\d{3})+,\d+(?![\d.]))")
+_THOUSANDS = re.compile(r"(?<![\w.,+-])[+-]?[1-9]\d{0,2}(,\d{3}(?!\d)|(\.\d{3})+,\d+(?![\d.]))")
 _NO_NUMBER = re.compile(r"\*{3,}|[+-]?\b(nan|inf|infinity)\b", re.IGNORECASE)
 
 
@@ -144,7 +144,7 @@ class Reader:
                 raise ValueError(f"{text.strip()[:200]!r} does not have plain decimal commas")
             return re.sub(r"(?<=\d),(?=\d)", ".", text)
         is_list = re.fullmatch(r"\s*\[[^\s;]*\]\s*", text)
-        if not is_list and (_THOUSANDS.search(text) or (re.search(r"\d,\d", text) and "." not in text)):
+        if not is_list and (_THOUSANDS.search(text) or (re.search(r"\d,\d", text) and not re.search(r"\.\d", text))):
             raise ValueError(
                 f"a comma in {text.strip()[:200]!r} could lie in one number or two. Under [simulator], set "
                 'decimal_mark = "," if it is a decimal mark, or "." if commas separate numbers'

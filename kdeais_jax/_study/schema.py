@@ -1,8 +1,11 @@
 """The study file: its schema, and messages that say which entry is wrong."""
 
+import json
+import math
 import re
 import tomllib
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -12,8 +15,11 @@ from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, Stri
 from .._problem import checks as check
 from .text import CODE_PAGES, decode, read_bytes, unicode_encoding
 
+VERSION = 2
 MAX_STUDY_BYTES = 2**20
 MAX_WORKERS = 1000
+# An output cannot share its name with another column of evaluations.csv.
+_COLUMNS = ("id", "role", "seconds", "cause_of_failure")
 
 Limit = Annotated[StrictFloat, Field(allow_inf_nan=False)]
 
@@ -79,23 +85,20 @@ class Output(_Section):
     @pydantic.model_validator(mode="after")
     def _consistent(self) -> "Output":
         _require_pattern("a pattern", self.pattern)
+        if self.below is None and self.above is None:
+            raise ValueError("needs below, above or both, to say which values are failures")
         return self
 
 
 class Failure(_Section):
     below: StrictFloat | list[StrictFloat] | None = None
     above: StrictFloat | list[StrictFloat] | None = None
-    system: str | list[list[StrictInt]] | None = None
+    system: str | list[list[StrictInt | str]] | None = None
     failed_evaluations: str = "unknown"
-
-    @pydantic.model_validator(mode="after")
-    def _one_side(self) -> "Failure":
-        if (self.below is None) == (self.above is None):
-            raise ValueError("needs exactly one of below and above")
-        return self
 
 
 class Correlation(_Section):
+    kind: str = "pearson"
     pairs: list[tuple[str, str, StrictFloat]] | None = None
     matrix: list[list[StrictFloat]] | None = None
 
@@ -103,7 +106,12 @@ class Correlation(_Section):
     def _one_form(self) -> "Correlation":
         if (self.pairs is None) == (self.matrix is None):
             raise ValueError("needs exactly one of pairs and matrix")
+        check.one_of("kind", self.kind.strip().lower(), ["pearson", "rank", "spearman"])
         return self
+
+    @property
+    def is_ranked(self) -> bool:
+        return self.kind.strip().lower() != "pearson"
 
 
 class Run(_Section):
@@ -127,12 +135,33 @@ class Run(_Section):
 
 
 class StudyFile(_Section):
-    version: Annotated[StrictInt, Field(ge=1, le=1)] = 1
+    version: Annotated[StrictInt, Field(ge=1)] = VERSION
     inputs: dict[str, Any]
     correlation: Correlation | None = None
     simulator: Simulator | None = None
-    failure: Failure
+    outputs: dict[str, Output] | None = None
+    failure: Failure = Field(default_factory=Failure)
     run: Run = Field(default_factory=Run)
+
+    @pydantic.model_validator(mode="after")
+    def _consistent(self) -> "StudyFile":
+        has_limit = self.failure.below is not None or self.failure.above is not None
+        if not self.outputs and not has_limit:
+            raise ValueError("needs a limit: below, above or both, under [failure] or under each [outputs.NAME]")
+        if self.outputs and has_limit:
+            raise ValueError("names its outputs, so below and above belong under each [outputs.NAME], not [failure]")
+        for name, output in (self.outputs or {}).items():
+            if name in self.inputs or name.strip().lower() in _COLUMNS:
+                raise ValueError(f"cannot name an output {name!r}: an input or a column of its tables has that name")
+            if self.simulator and self.simulator.function and (output.pattern or output.file):
+                raise ValueError(f"gives [outputs.{name}] a pattern or a file, but a function returns its outputs")
+        return self
+
+    def as_json(self) -> str:
+        """JSON has no infinity, so it is spelt as text, which `validated` reads back."""
+        stored = self.model_dump(exclude_unset=True) | {"version": VERSION}
+        spelt = _with_numbers(stored, lambda value: str(value) if value in (math.inf, -math.inf) else value)
+        return json.dumps(spelt, indent=2, allow_nan=False)
 
 
 _SECTIONS: dict[str, type[_Section]] = {
@@ -140,6 +169,7 @@ _SECTIONS: dict[str, type[_Section]] = {
     "failure": Failure,
     "run": Run,
     "correlation": Correlation,
+    "outputs.NAME": Output,
 }
 
 
@@ -158,12 +188,29 @@ def lowered(table: dict[str, Any]) -> dict[str, Any]:
     return result
 
 
+def _with_numbers(study: dict[str, Any], change: Callable[[Any], Any]) -> dict[str, Any]:
+    """The study with each value changed, in the sections where a number may be infinite."""
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: changed(entry) for key, entry in value.items()}
+        return [changed(entry) for entry in value] if isinstance(value, list) else change(value)
+
+    return {key: changed(value) if key in ("inputs", "failure") else value for key, value in study.items()}
+
+
 def validated(raw: Any, source: object) -> StudyFile:
+    if isinstance(raw, dict):
+        if isinstance(version := raw.get("version"), int) and version > VERSION:
+            raise ValueError(f"{source} has version {version}; this release reads up to {VERSION}. Upgrade kdeais_jax.")
+        raw = _with_numbers(raw, lambda value: float(value) if value in ("inf", "-inf") else value)
     try:
         return StudyFile.model_validate(raw)
     except pydantic.ValidationError as invalid:
         error = invalid.errors()[0]
-    where = " ".join([*(f"[{part}]" for part in error["loc"][:1]), *map(str, error["loc"][1:2])]) or "the study"
+    place = list(map(str, error["loc"]))
+    depth = 2 if place[:1] == ["outputs"] else 1
+    where = " ".join([f"[{'.'.join(place[:depth])}]", *place[depth : depth + 1]]) if place else "the study"
     if error["type"] == "value_error":
         fault = str(error["ctx"]["error"])
     elif error["type"] == "missing" and len(error["loc"]) == 1:

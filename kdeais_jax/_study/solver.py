@@ -72,7 +72,7 @@ class Solver:
         self.fingerprint = self._aspects(command or [], copied) | parts
 
     def __call__(self, id: int, x: Any) -> dict[str, Any]:
-        """Evaluate one point; see `_drivers.estimate.Evaluator`."""
+        """Evaluate one point; see `_drivers.executors.Evaluator`."""
         folder = self.folder / f"{id:06d}"
         # Its own session, so that a signal to ours does not reach it.
         ended = subprocess.run(
@@ -166,9 +166,13 @@ class Solver:
     def _is_brought(self, program: str) -> bool:
         """Whether the program is one of the decks or copies, and so lies in the evaluation's folder."""
         first, *rest = Path(program).parts or [""]
-        return any(deck.name == first and not rest for deck in self._decks) or any(
-            path.name == first and path.joinpath(*rest).is_file() for path in self._copies
-        )
+        sources = [deck.source for deck in self._decks if deck.name == first and not rest]
+        sources += [path.joinpath(*rest) for path in self._copies if path.name == first]
+        source = next(filter(Path.is_file, sources), None)
+        if source is None or program != first or not find_program(program, self.study_dir):
+            return source is not None
+        with open(source, "rb") as file:  # A deck may share its name with an installed solver.
+            return file.read(2) == b"#!" or os.access(source, os.X_OK)
 
     def _plain_words(self) -> list[str]:
         """The words of the command that are the same at every point."""

@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from .._drivers.estimate import batch_size_for
-from .._drivers.search import Search
+from .._drivers.search import Search, SolverError
+from .._jax.compiling import numerics
 from .._methods.config import Config, overridden
 from .._problem import checks as check
 from .._problem import distributions
 from .._problem.adapters import Truncated
+from .._problem.joint import Joint, to_physical
 from .._problem.problem import Problem
+from .fields import SCORES, Spread
 from .schema import Correlation, StudyFile, lowered, read_study
 from .solver import Solver
 
@@ -34,6 +37,14 @@ _FAMILIES = {
 }
 # These mean something else as a placeholder or as a column.
 _RESERVED = re.compile(r"id|output(_\d+)?|study_dir", re.IGNORECASE)
+_WORDS = [
+    ("Give rank_correlation in place of correlation", 'Set kind = "rank" under [correlation]'),
+    (r"\brank_correlation\b", "the rank correlation"),
+    (r"\bfails_(below|above)\b", r"\1"),
+    ("write None for no limit", "write -inf or inf for no limit"),
+    (r"\blimit_state (returned|must)", r"the solver \1"),
+    (r'how they combine: system="series"', 'how they combine under [failure]: system = "series"'),
+]
 
 
 @dataclass(frozen=True)
@@ -56,12 +67,14 @@ class Study:
                     raise ValueError("this name is reserved; choose another.")
                 inputs[name] = _input(entry)
         with _blaming(str(path)):
-            failure = file.failure
+            failure, ranked = file.failure, file.correlation is not None and file.correlation.is_ranked
+            matrix = _matrix(file.correlation, list(inputs))
             problem = Problem(
                 inputs,
-                fails_below=failure.below,
-                fails_above=failure.above,
-                correlation=_matrix(file.correlation, list(inputs)),
+                fails_below=_limits(file, "below"),
+                fails_above=_limits(file, "above"),
+                correlation=None if ranked else matrix,
+                rank_correlation=matrix if ranked else None,
                 system=failure.system.strip().lower() if isinstance(failure.system, str) else failure.system,
                 failed_evaluations=failure.failed_evaluations.strip().lower(),
             )
@@ -79,15 +92,67 @@ class Study:
         if self.file.simulator is None:
             raise ValueError(f"{self.path} has no [simulator]. Add one, or use `kdeais ask` and `kdeais tell`.")
         with _blaming(f"{self.path}: [simulator]"):
-            return Solver(self.file.simulator, self.problem.names, self.path.absolute().parent, folder.absolute())
+            return Solver(
+                self.file.simulator,
+                self.problem.names,
+                self.path.absolute().parent,
+                folder.absolute(),
+                spreads=self.spreads(),
+                outputs=self.file.outputs,
+            )
+
+    @property
+    def units(self) -> dict[str, str | None]:
+        """Each named output's unit."""
+        return {name: output.unit for name, output in (self.file.outputs or {}).items()}
+
+    def truncation(self, name: str, side: str) -> str:
+        """The option that truncates an input on one side."""
+        return _truncation(type(self.problem.inputs[name]), side)
+
+    def spreads(self) -> dict[str, Spread]:
+        """The values that each input may take in a run."""
+        joint = Joint(self.problem.inputs, None)
+        with numerics("float64"):
+            values = np.asarray(to_physical(joint, np.outer(SCORES, np.ones(len(joint.random)))))
+        return {
+            name: Spread(tuple(column.tolist()), whole=isinstance(_constant(entry), int))
+            for (name, entry), column in zip(self.file.inputs.items(), values.T, strict=True)
+        }
+
+
+@contextlib.contextmanager
+def in_study_words() -> Iterator[None]:
+    """Give a message of the Python interface the names that a study file has for things."""
+    try:
+        yield
+    except SolverError:
+        raise  # These are the solver's own words.
+    except (TypeError, ValueError) as error:
+        if len(error.args) == 1:
+            for pattern, words in _WORDS:
+                error.args = (re.sub(pattern, words, str(error)),)
+        raise
 
 
 @contextlib.contextmanager
 def _blaming(where: str) -> Iterator[None]:
     try:
-        yield
+        with in_study_words():
+            yield
     except (TypeError, ValueError) as error:
         raise ValueError(f"{where}: {error}") from None
+
+
+def _limits(file: StudyFile, side: str) -> Any:
+    if file.outputs:
+        return {name: getattr(output, side) for name, output in file.outputs.items()}
+    return getattr(file.failure, side)
+
+
+def _constant(entry: Any) -> Any:
+    """A constant as it was written."""
+    return lowered(entry).get("value") if isinstance(entry, dict) else entry
 
 
 def _input(entry: Any) -> Any:
@@ -108,12 +173,13 @@ def _input(entry: Any) -> Any:
         family = _scipy_family(kind.rpartition(".")[2])
     else:
         family = _FAMILIES[check.one_of("distribution", re.sub(r"[-_ ]", "", kind), [*_FAMILIES, "constant"])]
-    if family in (distributions.Uniform, distributions.Beta):
-        bounds = {side: parameters.pop(f"truncated_{side}", None) for side in ("lower", "upper")}
-    else:
-        bounds = {side: parameters.pop(side, None) for side in ("lower", "upper")}
+    bounds = {side: parameters.pop(_truncation(family, side), None) for side in ("lower", "upper")}
     law = family(**parameters)
     return law if bounds == {"lower": None, "upper": None} else Truncated(law, **bounds)
+
+
+def _truncation(family: Any, side: str) -> str:
+    return f"truncated_{side}" if family in (distributions.Uniform, distributions.Beta) else side
 
 
 def _scipy_family(name: str) -> Any:

@@ -6,18 +6,20 @@ import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from .text import CODE_PAGES, decode, parse_number, read_bytes, unicode_encoding
+from .text import CODE_PAGES, decode, parse_number, parse_output, read_bytes, unicode_encoding, why_not_a_number
 
 MAX_RESULTS_BYTES = 2**25
 MAX_ROWS = 100_000
 _TITLE_LINES = 50
 _FAILED = re.compile(r"fail(ed)?|error|crash(ed)?|timeout|n/?a|null|none|#[\w/]+[!?]?", re.IGNORECASE)
+_PLAIN = re.compile(r"[+-]?[\d.]+([eE][+-]?\d{1,4})?")
+_UNNAMED = re.compile(r"output([ _]\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")}
 
 
@@ -38,25 +40,27 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
-def output_columns(count: int) -> list[str]:
-    return ["output"] if count == 1 else [f"output_{k}" for k in range(count)]
-
-
-def read_results(path: Path, names: Sequence[str]) -> list[Row]:
+def read_results(path: Path, names: Sequence[str], units: Mapping[str, str | None] | None = None) -> list[Row]:
+    """``names`` are the inputs'. ``units`` has each output's name and unit, if the study names its outputs."""
+    units = units or {}
     data = read_bytes(path, MAX_RESULTS_BYTES)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook. Save the sheet as CSV.")
     # Only the names can tell one code page from another, so take the one that matches most.
     pages = CODE_PAGES[:1] if unicode_encoding(data) else CODE_PAGES
-    layouts = [(page, _find_header(decode(data[: 2**20], page), names)) for page in pages]
+    layouts = [(page, _find_header(decode(data[: 2**20], page), names, units)) for page in pages]
     page, layout = max(layouts, key=lambda found: len(found[1][2]) if found[1] else 0)
     if layout is None:
         first = re.split(r"[,;\t|]", decode(data[:2000]).strip().partition("\n")[0][:200])
+        wanted = ", ".join(units) or "output"
         raise ValueError(
-            f"{path} needs a header with the columns id and output, or the inputs' names and output. Its "
+            f"{path} needs a header with the columns id and {wanted}, or the inputs' names and {wanted}. Its "
             f"first line has {first}."
         )
     delimiter, start, columns = layout
+    if missing := [name for name in units if name not in columns]:
+        raise ValueError(f"{path} has no column for the output {', '.join(missing)}.")
+    outputs = list(units) or sorted(filter(_UNNAMED.fullmatch, columns), key=lambda name: (len(name), name))
     lines = decode(data, page).split("\n", MAX_ROWS + start + 1)
     if len(lines) > MAX_ROWS + start + 1 and lines[-1].strip():
         raise ValueError(f"{path} has more than {MAX_ROWS:,} rows.")
@@ -70,6 +74,7 @@ def read_results(path: Path, names: Sequence[str]) -> list[Row]:
             [row for row in body if any(row[1]) and row[1] != header[1] and row[1][0][:2] != "# "],
             len(header[1]),
             columns,
+            outputs,
             delimiter,
         )
     except ValueError as error:
@@ -80,11 +85,15 @@ def _key(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").split()).lstrip("'#").strip()
 
 
-def _find_header(text: str, names: Sequence[str]) -> tuple[str, int, dict[str, int]] | None:
+def _find_header(
+    text: str, names: Sequence[str], units: Mapping[str, str | None]
+) -> tuple[str, int, dict[str, int]] | None:
     """The delimiter, the header's line, and the column of each name that it has."""
-    exact = {_key(name): name for name in names}
+    exact = {_key(name): name for name in ["id", *names, *units]}
     folded = [key.casefold() for key in exact]
     loose = {key.casefold(): name for key, name in exact.items() if folded.count(key.casefold()) == 1}
+    for name, unit in units.items():  # A unit keeps its case: mW is not MW.
+        exact = {_key(form.format(name, unit)): name for form in ("{} ({})", "{} [{}]") if unit} | exact
     for (number, line), delimiter in itertools.product(
         enumerate(text.split("\n", _TITLE_LINES)[:_TITLE_LINES]), ",;\t|"
     ):
@@ -93,21 +102,21 @@ def _find_header(text: str, names: Sequence[str]) -> tuple[str, int, dict[str, i
             next(csv.reader([line[: 2**16].replace("\0", "")], delimiter=delimiter, skipinitialspace=True), [])
         ):
             key = _key(cell)
-            special = re.fullmatch(r"id|output([ _]\d+)?", key.casefold())
-            if name := special[0].replace(" ", "_") if special else exact.get(key) or loose.get(key.casefold()):
-                found.append((name, column))
+            if not units and _UNNAMED.fullmatch(key.casefold()):
+                found.append((key.casefold().replace(" ", "_"), column))
+            elif known := exact.get(key) or loose.get(key.casefold()):
+                found.append((known, column))
         columns = dict(found)
-        if len(columns) > 1 and ("output" in columns or "output_0" in columns or "output_1" in columns):
+        if len(columns) > 1 and columns.keys() & (units or {"output", "output_0", "output_1"}):
             for name in (name for name, column in found if columns[name] != column):
                 raise ValueError(f"The header has two columns for {name}.")
             return delimiter, number, columns
     return None
 
 
-def _rows(body: list[tuple[int, list[str]]], width: int, columns: dict[str, int], delimiter: str) -> list[Row]:
-    outputs = sorted(
-        (name for name in columns if re.fullmatch(r"output(_\d+)?", name)), key=lambda name: (len(name), name)
-    )
+def _rows(
+    body: list[tuple[int, list[str]]], width: int, columns: dict[str, int], outputs: list[str], delimiter: str
+) -> list[Row]:
     inputs = [name for name in columns if name != "id" and name not in outputs]
     for line, cells in body:
         if any(cells[width:]):
@@ -122,7 +131,8 @@ def _rows(body: list[tuple[int, list[str]]], width: int, columns: dict[str, int]
 
     def number(line: int, name: str, cell: str) -> tuple[float, float]:
         plain = _with_point(cell, mark)
-        value = math.nan if name in outputs and _FAILED.fullmatch(cell) else parse_number(plain or "")
+        parse = parse_output if name in outputs else parse_number
+        value = math.nan if name in outputs and _FAILED.fullmatch(cell) else parse(plain or "")
         if plain is None:
             raise ValueError(
                 f"line {line}: {cell!r} under {name} is ambiguous. Use one decimal mark throughout, and no "
@@ -130,8 +140,9 @@ def _rows(body: list[tuple[int, list[str]]], width: int, columns: dict[str, int]
             )
         if value is None or (name not in outputs and not math.isfinite(value)):
             hint = ' Write "failed" for an evaluation that gave no answer.' if name in outputs else ""
-            raise ValueError(f"line {line}: {cell!r} under {name} is not a number.{hint}")
-        exponent = Decimal(repr(value) if re.search("[^-+.eE0-9]", plain) else plain).as_tuple().exponent
+            cause = f": {why}" if (why := why_not_a_number(cell)) else ""
+            raise ValueError(f"line {line}: {cell!r} under {name} is not a number{cause}.{hint}")
+        exponent = Decimal(plain if _PLAIN.fullmatch(plain) else repr(value)).as_tuple().exponent
         return value, 10.0 ** min(exponent, 300) if isinstance(exponent, int) else 0.0
 
     rows = []

@@ -11,7 +11,7 @@ WHOLE, DIGITS = {"output_pattern": r"s = (\S+)"}, {"output_pattern": r"s = *([\d
 
 def read(tmp_path, printed, outputs=None, **settings):
     (tmp_path / "stdout.log").write_bytes(printed.encode())
-    named = outputs and {name: Output(**options) for name, options in outputs.items()}
+    named = outputs and {name: Output(above=1, **options) for name, options in outputs.items()}
     return Reader(Simulator(command="solve", **settings), named).read(tmp_path)
 
 
@@ -24,7 +24,7 @@ def read(tmp_path, printed, outputs=None, **settings):
         ("5,25000E+00 3,50000E-01", {}, [5.25, 0.35]),
         ("5,25; -0,35\t1,234, 7", COMMA, [5.25, -0.35, 1.234, 7]),
         ("1,234,5", POINT, [1, 234, 5]),
-        ("1.5,2,3e-1", {}, [1.5, 2, 0.3]),
+        ("1.5,2,345,3e-1", {}, [1.5, 2, 345, 0.3]),
         ("[1,2]", {}, [1, 2]),
         ("(1, 2)", {}, [1, 2]),
         ("True .FALSE.", {}, [1, 0]),
@@ -41,7 +41,7 @@ def test_what_is_read(tmp_path, printed, settings, numbers):
     ("printed", "settings", "cause"),
     [
         *((text, {}, "one number or two") for text in ("1,5", "5,25 0,35", "1,5;2,5", "1,5, 2,5", "1,5\t2", "(1,5)")),
-        *((text, {}, "one number or two") for text in ("1,234.5", "1.234,5", "5,25E+00,3,5E-01")),
+        *((text, {}, "one number or two") for text in ("1,234.5", "1.234,5", "1,5 2,5.", "5,25E+00,3,5E-01")),
         ("1.234,5", COMMA, "plain decimal commas"),
         ("100-200", {}, "not a number"),
         ("done in 3 s", {}, "output_pattern can pick one out"),

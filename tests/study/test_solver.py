@@ -55,6 +55,10 @@ def test_a_program_that_the_study_brings(tmp_path, name, settings):
     assert solver(tmp_path, {name: "#!/bin/sh\n: {R}\necho $1"}, **settings)(1, [1, 2])["output"] == [2]
 
 
+def test_a_deck_with_the_name_of_its_solver_is_not_run(tmp_path):
+    assert solver(tmp_path, {"cat": "{R} {T}"}, command="cat cat", template="cat")(1, [1, 2])["output"] == [1, 2]
+
+
 def test_an_executable_template_stays_so_and_a_bad_one_says_why(tmp_path):
     settings = {"command": "sh -c ./run", "template": "run.template"}
     (solver(tmp_path, {"run.template": "#!/bin/sh\necho {R} {T}"}, **settings).study_dir / "run.template").chmod(0o755)
@@ -139,7 +143,7 @@ def test_a_function_may_use_a_process_pool(tmp_path, name, method):
 
 def test_a_function_in_an_environment_of_its_own(tmp_path):
     files = {"model.py": "import only_here\ndef margin(x): return {'b': x[0] > x[1], 'a': only_here.A, 'note': 'fine'}"}
-    settings = {"function": "model.py:margin", "outputs": {"a": Output(), "b": Output()}}
+    settings = {"function": "model.py:margin", "outputs": {"a": Output(above=1), "b": Output(above=1)}}
     lacking = solver(tmp_path, files, **settings)
     assert 'python = ".venv/bin/python"' in lacking.advice(lacking(1, [1, 2])["error"])
     venv.create(lacking.study_dir / ".venv", symlinks=True)  # It has neither NumPy nor this package.
@@ -184,7 +188,7 @@ def test_the_fingerprint_is_the_one_that_version_1_stored(tmp_path):
 
 def test_options_that_change_the_answer_change_the_fingerprint(tmp_path):
     plain = {"files": {"deck": "{R} {T} <<R>> <<T>>"}, "command": [sys.executable], "template": "deck"}
-    named = [{"outputs": dict.fromkeys(names, Output())} for names in ("ab", "ba")]
+    named = [{"outputs": dict.fromkeys(names, Output(above=1))} for names in ("ab", "ba")]
     changes = [{}, {"delimiters": ["<<", ">>"]}, {"decimal_mark": ","}, *named]
     prints = [solver(tmp_path, **plain | change).fingerprint for change in changes]
     assert len({json.dumps([found[aspect] for aspect in prints[0]]) for found in prints}) == len(changes)

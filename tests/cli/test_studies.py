@@ -9,93 +9,12 @@ import signal
 import subprocess
 import sys
 import time
-import types
 
 import psutil
 import pytest
 
-from kdeais_jax._cli import main
-
-from .support import ROOT, bar_reference, is_alive, launch, needs, wait_until
-
-# Notes each start and each finish, so that a repeated evaluation shows.
-LOGGING_SOLVER = """
-import os, pathlib, sys, time
-here = pathlib.Path(__file__).parent
-with open(here / "started.log", "a") as log:
-    log.write(f"{os.getpid()}\\n")
-time.sleep(0.1)
-while (here / "hold").exists():
-    time.sleep(0.05)
-with open(here / "finished.log", "a") as log:
-    log.write(" ".join(sys.argv[1:]) + "\\n")
-print(float(sys.argv[1]) - float(sys.argv[2]) / 314.16)
-"""
-
-
-@pytest.fixture
-def kdeais(capsys):
-    def call(*words, code=0):
-        assert main([str(word) for word in words]) == code, capsys.readouterr()
-        printed = capsys.readouterr()
-        return json.loads(printed.out) if "--json" in words and code != 2 else printed.out + printed.err
-
-    return call
-
-
-@pytest.fixture
-def study(tmp_path, kdeais):
-    kdeais("init", tmp_path / "study.toml")
-    return tmp_path / "study.toml"
-
-
-def edit(path, old, new):
-    assert old in path.read_text("utf-8")
-    path.write_text(path.read_text("utf-8").replace(old, new), "utf-8")
-
-
-def lines(path):
-    return path.read_text().splitlines() if path.exists() else []
-
-
-def test_help_answers_without_jax():
-    code = "import sys, kdeais_jax._cli as c\ntry: c.main(['--help'])\nfinally: assert 'jax' not in sys.modules"
-    assert "demo" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-
-
-def test_demo(kdeais, tmp_path):
-    found = kdeais("demo", "rp22", "--json", "--seed", 2, "--plot", tmp_path / "run.png")
-    assert found["converged"]
-    assert found["interval"][0] <= 4.2073e-3 <= found["interval"][1]
-    assert (tmp_path / "run.png").stat().st_size > 10_000
-    assert "Did you mean 'rp22'" in kdeais("demo", "rp222", code=2)
-    assert "folder" in kdeais("demo", "--plot", tmp_path / "missing" / "run.png", code=2)
-
-
-def test_demo_of_the_papers_method_gives_the_same_from_the_cache():
-    words = ["demo", "rp22", "--method", "paper", "--budget", 60, "--json"]
-    cold, warm = (json.loads(launch(*words).communicate()[0]) for _ in range(2))
-    assert cold == warm
-    assert cold["probability"] == pytest.approx(4.2073e-3, rel=0.03)
-
-
-def test_replicate(kdeais):
-    found = kdeais("replicate", "rp22", "--method", "paper", "--budget", 55, "--seeds", 3, "--json")
-    assert found["num_evaluations"] == [55] * 3
-    assert found["probability"] == pytest.approx([4.2073e-3] * 3, rel=0.05)
-    assert "seeds" in kdeais("replicate", "--seeds", 0, code=2)
-
-
-@pytest.mark.parametrize(("factor", "code"), [(1.01, 0), (1.1, 3), (float("nan"), 3)])
-def test_device_judges_the_estimates(factor, code, kdeais, monkeypatch):
-    monkeypatch.setattr("kdeais_jax._cli.device.run", lambda *_: types.SimpleNamespace(probability=factor * 3.5923e-4))
-    assert kdeais("device", "--json", code=code)["agrees"] == (code == 0)
-
-
-def test_a_misspelt_flag(capsys):
-    with pytest.raises(SystemExit, match="2"):
-        main(["demo", "--sede", "3"])
-    assert "Did you mean '--seed'" in capsys.readouterr().err
+from ..support import ROOT, bar_reference, is_alive, launch, needs, wait_until
+from .support import edit, example, lines
 
 
 def test_the_starter_study_from_check_to_report(study, kdeais):
@@ -150,17 +69,6 @@ def test_ask_and_tell(study, kdeais, tmp_path):
     assert "<b>" not in report
 
 
-@pytest.fixture
-def logging_study(study, kdeais):
-    """A study whose solver keeps logs, and the result that an unbroken run with one worker gives."""
-    edit(study, "budget = 150", "budget = 30\ntolerance = 0\nbatch_size = 4")
-    edit(study, "workers = 4", "workers = 1")
-    expected = kdeais("run", study, "--json", "--out", study.parent / "unbroken", code=3)
-    edit(study, "workers = 1", "workers = 3")
-    study.with_name("bar.py").write_text(LOGGING_SOLVER)
-    return study, expected
-
-
 def test_sigkill_repeats_nothing_and_ctrl_c_ends_the_solvers(logging_study, kdeais):
     study, expected = logging_study
     started, hold, rng = study.with_name("started.log"), study.with_name("hold"), random.Random(0)
@@ -191,26 +99,6 @@ def test_sigkill_repeats_nothing_and_ctrl_c_ends_the_solvers(logging_study, kdea
         process.kill()
     assert kdeais("run", study, "--json", code=3) == expected
     assert len(set(finished := lines(study.with_name("finished.log")))) == len(finished) == 30
-
-
-def test_a_dask_worker_killed_in_mid_batch_loses_nothing(logging_study):
-    from distributed import LocalCluster
-
-    study, expected = logging_study
-    study.with_name("hold").touch()
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **local) as cluster:
-        edit(study, "workers = 3", f'workers = 2\nscheduler = "{cluster.scheduler_address}"')
-        process = launch("run", study, "--json")
-        try:
-            wait_until(lambda: len(lines(study.with_name("started.log"))) == 2)
-            psutil.Process(next(iter(cluster.workers.values())).pid).kill()
-            study.with_name("hold").unlink()
-            assert json.loads(process.communicate(timeout=300)[0]) == expected
-        finally:
-            study.with_name("hold").unlink(missing_ok=True)
-            process.kill()
-    assert len(lines(study.with_name("finished.log"))) == 30
 
 
 @needs("chromium")
@@ -247,11 +135,9 @@ def test_a_version_1_folder_reports_in_chromium_with_no_request(tmp_path, kdeais
 
 @needs("ccx")
 def test_the_calculix_example_agrees_with_the_closed_form(tmp_path, kdeais):
-    example = shutil.copytree(
-        ROOT / "examples" / "truss", tmp_path / "truss", ignore=shutil.ignore_patterns("*.kdeais")
-    )
+    folder = example("truss", tmp_path)
     reference = float(
-        subprocess.run([sys.executable, example / "closed_form.py"], capture_output=True, check=True).stdout
+        subprocess.run([sys.executable, folder / "closed_form.py"], capture_output=True, check=True).stdout
     )
-    found = kdeais("run", example / "study.toml", "--json")
+    found = kdeais("run", folder / "study.toml", "--json")
     assert found["interval"][0] <= reference <= found["interval"][1]

@@ -1,0 +1,91 @@
+"""`kdeais check`: what can be learnt about a study for the price of one evaluation."""
+
+import concurrent.futures
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._drivers.search import SolverError
+from .._jax.compiling import numerics
+from .._problem.joint import describe_marginals
+from .._problem.problem import joint_of, limits_of
+from .fields import SCORES, Spread
+from .study import Study, in_study_words
+
+# An input that changes sign within this many deviations of its median is meant to.
+_CENTRED = 1.5
+
+
+def check(study: Study, folder: Path, say: Callable[[str], None], warn: Callable[[str], None]) -> None:
+    """Describe the inputs, and run the solver once, at their medians."""
+    spreads = study.spreads()
+    say(_inputs_table(study, spreads))
+    for warning in _changes_of_sign(study, spreads):
+        warn(warning)
+    if study.file.simulator is None:
+        if study.units:
+            say(f"\n{_outputs_table(study, None)}")
+        say("\nThere is no [simulator], so this study is for `kdeais ask` and `kdeais tell`.")
+        return
+    solver = study.solver(folder / "checks" / str(time.time_ns()))
+    for warning in solver.warnings:
+        warn(warning)
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        try:
+            outcome = pool.submit(solver, 0, [spread.median for spread in spreads.values()]).result()
+        except KeyboardInterrupt:
+            solver.cancel()
+            raise
+    if outcome["output"] is None:
+        raise SolverError(f"The solver failed at the medians: {outcome['error']}\n{solver.advice(outcome['error'])}")
+    output, limits = np.array(outcome["output"]), limits_of(study.problem)
+    with in_study_words():
+        limits.count(output.shape)
+    say(f"\n{_outputs_table(study, output)}")
+    verdict = "fails" if limits.fail(output[None])[0] else "safe"
+    say(f"\nThe solver answered at the medians ({verdict}) in {outcome['seconds']:.2f} s.")
+
+
+def _inputs_table(study: Study, spreads: dict[str, Spread]) -> str:
+    joint = joint_of(study.problem)
+    with numerics("float64"):
+        figures = dict(zip(joint.random, np.asarray(describe_marginals(joint)), strict=True))
+    rows = [
+        [name, *([f"{value:.5g}" for value in figures[i]] if i in figures else [f"{spread.median:.5g}", "constant"])]
+        for i, (name, spread) in enumerate(spreads.items())
+    ]
+    return _table([["Input", "mean", "std", "0.1%", "5%", "median", "95%", "99.9%"], *rows], width=12)
+
+
+def _outputs_table(study: Study, output: np.ndarray | None) -> str:
+    """Each output's limits, and its value if there is one."""
+    limits, count = limits_of(study.problem), len(study.units if output is None else output)
+    sides = {(limit.output, limit.side): limit.value for limit in limits.each(count)}
+    rows = [["Output", "fails below", "fails above", *["at the medians"] * (output is not None)]]
+    for k, name in enumerate(limits.labels(count)):
+        unit = f" {study.units[name]}" if study.units.get(name) else ""
+        rows.append(
+            [name, *(f"{sides[k, side]:.8g}{unit}" if (k, side) in sides else "" for side in ("below", "above"))]
+        )
+        if output is not None:
+            rows[-1].append(f"{output[k]:.8g}{unit} ({'fails' if limits.breached(output)[k] else 'safe'})")
+    return _table(rows, width=2 + max(len(cell) for row in rows for cell in row[1:]))
+
+
+def _table(rows: Sequence[Sequence[str]], width: int) -> str:
+    first = max(len(row[0]) for row in rows)
+    return "\n".join((name.ljust(first) + "".join(c.rjust(width) for c in cells)).rstrip() for name, *cells in rows)
+
+
+def _changes_of_sign(study: Study, spreads: dict[str, Spread]) -> Iterator[str]:
+    """A run looks far into the tails, where a normal thickness is negative."""
+    for name, spread in spreads.items():
+        scores = np.abs(SCORES[np.array(spread.values) * spread.median < 0])
+        if scores.size and scores.min() > _CENTRED:
+            sign, side = ("negative", "lower") if spread.median > 0 else ("positive", "upper")
+            yield (
+                f"{name} turns {sign} about {scores.min():.2g} standard deviations from its median, where a run may "
+                f"look. If the solver cannot take that, truncate it with {study.truncation(name, side)} = 0."
+            )

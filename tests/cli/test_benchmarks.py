@@ -1,0 +1,52 @@
+"""The commands that need no study."""
+
+import json
+import subprocess
+import sys
+import types
+
+import pytest
+
+from kdeais_jax._cli import main
+
+from ..support import launch
+
+
+def test_help_answers_without_jax():
+    code = "import sys, kdeais_jax._cli as c\ntry: c.main(['--help'])\nfinally: assert 'jax' not in sys.modules"
+    assert "demo" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+
+
+def test_demo(kdeais, tmp_path):
+    found = kdeais("demo", "rp22", "--json", "--seed", 2, "--plot", tmp_path / "run.png")
+    assert found["converged"]
+    assert found["interval"][0] <= 4.2073e-3 <= found["interval"][1]
+    assert (tmp_path / "run.png").stat().st_size > 10_000
+    assert "Did you mean 'rp22'" in kdeais("demo", "rp222", code=2)
+    assert "folder" in kdeais("demo", "--plot", tmp_path / "missing" / "run.png", code=2)
+
+
+def test_demo_of_the_papers_method_gives_the_same_from_the_cache():
+    words = ["demo", "rp22", "--method", "paper", "--budget", 60, "--json"]
+    cold, warm = (json.loads(launch(*words).communicate()[0]) for _ in range(2))
+    assert cold == warm
+    assert cold["probability"] == pytest.approx(4.2073e-3, rel=0.03)
+
+
+def test_replicate(kdeais):
+    found = kdeais("replicate", "rp22", "--method", "paper", "--budget", 55, "--seeds", 3, "--json")
+    assert found["num_evaluations"] == [55] * 3
+    assert found["probability"] == pytest.approx([4.2073e-3] * 3, rel=0.05)
+    assert "seeds" in kdeais("replicate", "--seeds", 0, code=2)
+
+
+@pytest.mark.parametrize(("factor", "code"), [(1.01, 0), (1.1, 3), (float("nan"), 3)])
+def test_device_judges_the_estimates(factor, code, kdeais, monkeypatch):
+    monkeypatch.setattr("kdeais_jax._cli.device.run", lambda *_: types.SimpleNamespace(probability=factor * 3.5923e-4))
+    assert kdeais("device", "--json", code=code)["agrees"] == (code == 0)
+
+
+def test_a_misspelt_flag(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["demo", "--sede", "3"])
+    assert "Did you mean '--seed'" in capsys.readouterr().err

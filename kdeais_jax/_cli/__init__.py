@@ -13,8 +13,7 @@ from typing import Any
 
 from .. import __version__
 from .._problem.checks import suggestion
-
-CONVERGED, TROUBLE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
+from .exit_codes import BAD_INPUT, INTERRUPTED, TROUBLE
 
 
 class _Parser(argparse.ArgumentParser):

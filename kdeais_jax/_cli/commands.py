@@ -6,8 +6,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from . import CONVERGED, NOT_CONVERGED
 from .cache import enable_cache
+from .exit_codes import CONVERGED, NOT_CONVERGED
 
 
 def _warn(message: str) -> None:

@@ -231,6 +231,7 @@ def _result(
         interval=Interval(*interval),
         converged=False,
         finished=False,
+        is_narrow=False,
         saw_failure=limits_of(problem).fail(outputs).any(),
         integral=Integral(value=column[-1], error=0 * column[-1]),
         history={"probability": column},

@@ -20,7 +20,7 @@ from .._methods.config import MAX_BATCH, Config, overridden
 from .._problem import checks as check
 from .._problem.problem import Problem, call, require_problem
 from .._results.result import Result
-from .._results.summary import relative_half_width
+from .._results.status import relative_half_width
 from .executors import Evaluator, Workers
 from .journal import Journal
 from .search import Search, seed_words

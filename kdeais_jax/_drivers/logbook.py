@@ -1,6 +1,7 @@
 """The points of a session and their outputs. Every change is a journal record, applied in order."""
 
 import copy
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,6 +25,10 @@ class Point:
     told: bool = False
     output: np.ndarray | None = None  # (components,); None if the solver gave no answer
     details: dict[str, Any] = field(default_factory=dict)  # "error", "seconds", "folder"
+
+    @property
+    def was_infinite(self) -> bool:
+        return bool(re.match(r"the output was .*inf", self.details.get("error", ""), re.IGNORECASE))
 
 
 class Logbook:

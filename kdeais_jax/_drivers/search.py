@@ -60,7 +60,10 @@ class Search:
             answer, fitted = jax.device_get((answer, fitted))
         points = self._learnt + self._verifying
         evaluations = Evaluations(
-            x=np.array([p.x for p in points]), outputs=self.book.outputs(points), size=len(points)
+            x=np.array([p.x for p in points]),
+            outputs=self.book.outputs(points),
+            size=len(points),
+            num_infinite=sum(point.was_infinite for point in points),
         )
         return Result(outcome_for(self.problem, self.config, Findings(answer, evaluations, fitted)))
 

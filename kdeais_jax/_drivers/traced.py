@@ -79,7 +79,12 @@ def _finish(problem: Problem, config: Config, state: State, key: Array) -> Findi
         )
     real = jnp.arange(len(u))[:, None] < count
     x = to_physical(joint_of(problem), u)
-    evaluations = Evaluations(x=jnp.where(real, x, jnp.nan), outputs=jnp.where(real, outputs, jnp.nan), size=count)
+    evaluations = Evaluations(
+        x=jnp.where(real, x, jnp.nan),
+        outputs=jnp.where(real, outputs, jnp.nan),
+        size=count,
+        num_infinite=jnp.sum(jnp.isinf(outputs).any(axis=1) & real[:, 0]),
+    )
     return Findings(answer=answer, evaluations=evaluations, fitted=fitted)
 
 

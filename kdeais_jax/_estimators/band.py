@@ -27,6 +27,8 @@ BAND_SIZE = 192
 _BOUNDS_PER_HALF_WIDTH = 1.5
 # The integral of s across a boundary, over that of the normal density.
 _LINEAR_TO_BOUND = 1.6
+# What a sign tells of a scatter's size, beside a value.
+_WORTH_OF_SIGN = 0.15
 
 
 class Interval(NamedTuple):
@@ -40,6 +42,8 @@ class Assessment(NamedTuple):
     expected: Scalar  # E_p[pi]
     error: Scalar  # the 95% half-width due to the surrogate
     plausible: Float[Array, " m"]  # each point's weight, times a generous chance that it fails
+    failing: Float[Array, " m"]  # each point's share of P_F
+    means: Float[Array, " m"]
     band: Float[Array, "b d"]  # points from p s, the best density for the error that remains
     correlation: Float[Array, "b b"]  # of the doubt there
     blur: Float[Array, " b"]  # the scatter's variance there, over the doubt's
@@ -48,7 +52,8 @@ class Assessment(NamedTuple):
 @compiled("size")
 def assess(surrogate: Surrogate, sample: Sample, seed: Array, size: int) -> Assessment:
     u, weights = sample
-    prediction = surrogate.predict(u)
+    latent = surrogate.latent(u)
+    prediction = latent._replace(mean=surrogate.folded(latent.mean))
     std = prediction.std()
     decides = surrogate.deciding(prediction.mean / std)
     score, is_soft = surrogate.combine(prediction.mean / std), dot(surrogate.is_soft.astype(float), decides) > 0
@@ -58,23 +63,30 @@ def assess(surrogate: Surrogate, sample: Sample, seed: Array, size: int) -> Asse
     # The second term takes over only if no point is in doubt, and then favours the nearest.
     chosen = resample(doubt + 1e-9 * weights / (1 + jnp.minimum(score**2, 1e6)) ** 2, size, random.uniform(seed))
     correlation = surrogate.correlation(u[chosen], decides[:, chosen])
-    failing = weights * surrogate.failure_given(prediction.mean, prediction.scatter)
+    failing = weights * surrogate.failure_given(latent.mean, latent.scatter)
     probability, expected = failing.sum(), jnp.sum(weights * jnp.where(score < 0, 1 - tail, tail))
     of_mean = _BOUNDS_PER_HALF_WIDTH * doubt.sum() * jnp.sqrt(jnp.mean(jnp.abs(correlation)))
     # n values give the log of a scatter to 1 / sqrt(2 n); its trend and its shape double that variance.
     growth = dot(decides * (prediction.scatter / std) ** 2, weights * density * score)
-    of_scatter = 1.96 * jnp.linalg.norm(growth / jnp.sqrt(surrogate.posteriors.sites.weight.sum(axis=1) + 1))
+    counts = surrogate.posteriors.sites.weight.sum(axis=1) * jnp.where(surrogate.kinds.is_verdict, _WORTH_OF_SIGN, 1)
+    of_scatter = 1.96 * jnp.linalg.norm(growth / jnp.sqrt(counts + 1))
     # The share of a value's information that its sign holds.
     telling = jnp.where(
         dot(surrogate.kinds.is_verdict.astype(float), decides) > 0, density**2 / (tail * (1 - tail) + 1e-30), 1
     )
+    # Under scatter the error is one of log P_F.
+    error = jnp.hypot(of_mean, of_scatter)
+    ratio = jnp.clip(error / jnp.maximum(probability, 1e-35), 1e-6, 2)
+    error *= jnp.where(surrogate.kinds.is_noisy.any(), jnp.expm1(ratio) / ratio, 1)
     shares = failing / jnp.maximum(probability, 1e-35)
     return Assessment(
         probability=probability,
         noise=probability * jnp.sqrt(jnp.maximum(jnp.sum(shares**2) - 1 / len(u), 0)),
         expected=expected,
-        error=jnp.maximum(jnp.hypot(of_mean, of_scatter), jnp.abs(expected - probability)),
+        error=jnp.maximum(error, jnp.abs(expected - probability)),
         plausible=weights * normal_cdf(-surrogate.combine(prediction.mean / prediction.std(CAUTION))),
+        failing=shares,
+        means=surrogate.combine(prediction.mean),
         band=u[chosen],
         correlation=correlation,
         blur=(1 / jnp.maximum(reducible**2 * telling, 1e-6) - 1)[chosen],

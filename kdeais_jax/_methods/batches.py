@@ -17,12 +17,14 @@ from .state import Zeros
 
 # Probes are needed until no more than this share of the places where a mode could hide is unvisited.
 _UNSEEN = 0.003
+# A deep check is needed while more than this share of P_F is unproven.
+UNPROVEN = 0.08
 # A failure is a surprise if the surrogate had it this many deviations on the safe side.
 _SURPRISE = 2.0
 # Progress is slow if the relative half-width times the evaluations since the first batch is past this.
 _SLOW = 3.0
 # Evaluations between two repeats of a point, and the most that are made.
-_PATIENCE, _MOST_REPEATS = 16, 6
+_PATIENCE, _MOST_REPEATS = 12, 10
 
 
 class Candidates(NamedTuple):
@@ -30,8 +32,11 @@ class Candidates(NamedTuple):
     is_informative: Bool[Array, " batch"]
     probes: Float[Array, "batch d"]
     num_probes: Int[Array, ""]  # how many of them are needed
+    unseen: Scalar  # the share of the places where a mode could hide that are unvisited
     outlier: Float[Array, " d"]
-    repeat: Int[Array, ""]  # the row to evaluate again, or -1
+    unproven: Scalar  # the share of P_F that lies deeper than any failure seen
+    check: Float[Array, " d"]  # a point deep in that share, or one to evaluate again
+    is_check_due: Bool[Array, ""]
     beta: Scalar  # the reliability index, kept in a sane range
     explored: Scalar  # the sum of batch_size * eta_n so far
     num_exploring: Int[Array, ""]  # points that this sum grants the next batch
@@ -43,8 +48,11 @@ def blank_candidates(size: int, dimension: int, zeros: Zeros) -> Candidates:
         is_informative=zeros(size) > 0,
         probes=zeros(size, dimension),
         num_probes=zeros().astype("int32"),
+        unseen=zeros(),
         outlier=zeros(dimension),
-        repeat=zeros().astype("int32"),
+        unproven=zeros(),
+        check=zeros(dimension),
+        is_check_due=zeros() > 0,
         beta=zeros(),
         explored=zeros(),
         num_exploring=zeros().astype("int32"),
@@ -57,11 +65,11 @@ def shortlist(
     data: Data,
     high: Assessment,
     low: Assessment,
-    outlier: Float[Array, " d"],
+    u: Float[Array, "m d"],
     exploration: Scalar,
     seed: Array,
 ) -> Candidates:
-    """``high`` and ``low`` assess the readings with most and least failure, and ``exploration`` is eta_n."""
+    """``high`` and ``low`` assess ``u`` under the readings with most and least failure. ``exploration`` is eta_n."""
     size, failed = len(previous.informative), data.failed(surrogate)
     # Verdicts that all pass point nowhere, so the search then goes outwards, slowly.
     is_lost = ~failed.any() & surrogate.kinds.is_verdict[: data.margins.shape[1]].all()
@@ -76,11 +84,14 @@ def shortlist(
     # Under scatter the best points lie at the band's edges only if the model is exactly right.
     # Points spread as the band is average out whatever it has wrong.
     spread = ((jnp.arange(size) + random.uniform(random.branch(seed, 4))) * len(wider.band) / size).astype(jnp.int32)
-    scatters = (surrogate.kinds.is_noisy & ~surrogate.kinds.is_verdict).any() & (wider.blur[spread] > 1)
+    scatters = surrogate.kinds.is_noisy[: data.margins.shape[1]].any() & (wider.blur[spread] > 1)
     informative, is_informative = (
         jnp.where(scatters[:, None], wider.band[spread], informative),
         is_informative | scatters,
     )
+    depths = jnp.where(failed, surrogate.mean_at_data(), jnp.inf)
+    unproven, deep = selection.unproven(data.u, depths, u, high.means, high.failing)
+    repeat = _repeat(surrogate, data, wider)
     explored = previous.explored + size * exploration
     return Candidates(
         informative=informative,
@@ -88,8 +99,11 @@ def shortlist(
         is_informative=is_informative & (failed.any() | (high.expected > 1e-30)) & ~is_lost,
         probes=probes,
         num_probes=jnp.sum(unseen > _UNSEEN, dtype=jnp.int32),
-        outlier=outlier,
-        repeat=_repeat(surrogate, data, wider),
+        unseen=unseen[0],
+        outlier=selection.outlier(data.u, failed, u, high.plausible),
+        unproven=unproven,
+        check=jnp.where(repeat >= 0, data.u[repeat], deep),
+        is_check_due=(repeat >= 0) | ((unproven > UNPROVEN) & (high.error < high.probability)),
         beta=index,
         explored=explored,
         num_exploring=(jnp.floor(explored + 1e-3) - jnp.floor(previous.explored + 1e-3)).astype(jnp.int32),
@@ -97,7 +111,7 @@ def shortlist(
 
 
 def _repeat(surrogate: Surrogate, data: Data, found: Assessment) -> Int[Array, ""]:
-    """When progress is slow, one point again tells the solver's scatter from a rough output.
+    """The row to evaluate again, or -1. That tells chance from a rough output, or from a region of crashes.
 
     A value settles that at once. Verdicts and rounded values can agree by chance, so they get several tries.
     """
@@ -110,7 +124,9 @@ def _repeat(surrogate: Surrogate, data: Data, found: Assessment) -> Int[Array, "
     recent = data.answered & (jnp.arange(count) >= data.size - _PATIENCE)
     row = jnp.argmax(jnp.where(recent, appeal, -jnp.inf)).astype(jnp.int32)
     is_due = is_slow & is_open.any() & (tries < _MOST_REPEATS) & data.failed(surrogate).any() & recent.any()
-    return jnp.where(is_due, row, -1)
+    may_be_chance = surrogate.crashes_have_region & (kinds.num_repeats[-1] == 0) & (spent >= _PATIENCE)
+    likeliest_crash = jnp.argmin(jnp.where(data.crashed, jnp.sum(data.u**2, axis=1), jnp.inf)).astype(jnp.int32)
+    return jnp.where(may_be_chance, likeliest_crash, jnp.where(is_due, row, -1))
 
 
 @compiled()
@@ -127,4 +143,4 @@ def assemble(
     batch = jnp.where(settling[:, None], found.informative[slot - exploring], elsewhere)
     spare = (slot == size - 1) & (slot > exploring) & (streak > 0)
     batch = jnp.where(spare[:, None], found.outlier, batch)
-    return jnp.where(((slot == size - 1) & (found.repeat >= 0))[:, None], data.u[found.repeat], batch)
+    return jnp.where(((slot == size - 1) & found.is_check_due)[:, None], found.check, batch)

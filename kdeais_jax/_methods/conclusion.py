@@ -20,7 +20,7 @@ from .._surrogate.learning import shrunk
 from .._surrogate.system import Surrogate
 from . import step
 from .config import Config, method_of
-from .state import State
+from .state import Closing, State
 
 # The integral's relative standard error, or a tenth of the tolerance if that is less.
 _PRECISION = 0.002
@@ -38,6 +38,7 @@ class Answer(NamedTuple):
     interval: Interval
     converged: ArrayLike
     finished: ArrayLike  # the stopping rule was met, though the interval may still be too wide
+    is_narrow: ArrayLike  # the interval would meet the tolerance, but for failures that may not have been found
     saw_failure: ArrayLike
     integral: Integral  # of the surrogate alone
     history: dict[str, Array]  # NaN in the rows at which no batch ended
@@ -61,7 +62,7 @@ def conclude(problem: Problem, config: Config, state: State, seed: Array) -> tup
     precision = _precision_for(config.tolerance, closing.errors[0], state.history["probability"], state.data.size)
     ends = [integrate(surrogate, mixture, seed, precision, _MAX_REPLICATES) for surrogate in readings]
     central = integrate(state.surrogate, mixture, seed, precision, _MAX_REPLICATES) if len(ends) > 1 else ends[0]
-    answer = _answer(state, central, ends, closing.errors, closing.correction, config.tolerance)
+    answer = _answer(state, central, ends, closing, config.tolerance)
     return answer, Fitted(
         data=state.data,
         surrogate=shrunk(state.surrogate),
@@ -87,10 +88,9 @@ def _sharpened(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Mixture:
 
 
 @compiled()
-def _answer(
-    state: State, central: Integral, ends: list[Integral], errors: list[Scalar], correction: Scalar, tolerance: Scalar
-) -> Answer:
-    """``ends`` and ``errors`` are of each reading, from most failure to least."""
+def _answer(state: State, central: Integral, ends: list[Integral], closing: Closing, tolerance: Scalar) -> Answer:
+    """``ends`` are of each reading, from most failure to least."""
+    errors, correction = closing.errors, closing.correction
     data, probability = state.data, jnp.clip(central.value + correction, 0, 1)
 
     def bounds(end: int) -> Interval:
@@ -98,8 +98,9 @@ def _answer(
         return interval_about(jnp.clip(ends[end].value + correction, 0, 1), half_width)
 
     lower, upper = jnp.minimum(bounds(-1).lower, probability), jnp.maximum(bounds(0).upper, probability)
-    # The search stopped looking at the tolerance, and whatever it missed can only add probability.
-    upper = jnp.maximum(upper, jnp.minimum(probability * (1 + 0.999 * tolerance * state.finished), 1))
+    is_narrow = jnp.maximum(upper - probability, probability - lower) <= tolerance * probability
+    upper = jnp.maximum(upper, jnp.minimum(probability * (1 + closing.hidden), 1))
+    lower = jnp.minimum(lower, probability * jnp.maximum(1 - closing.unproven, 0))
     # With no failure both seen and integrated, the surrogate is all extrapolation. The bound is
     # then no tighter than as many random draws would give.
     saw_failure = data.failed(state.surrogate).any()
@@ -121,6 +122,7 @@ def _answer(
         interval=Interval(lower=lower, upper=upper),
         converged=state.finished & narrow,
         finished=state.finished,
+        is_narrow=is_narrow,
         saw_failure=saw_failure,
         integral=central,
         history=step.remember(state.history, data.size, last),

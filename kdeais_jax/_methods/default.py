@@ -11,7 +11,6 @@ from .._estimators.band import BAND_SIZE, Assessment, assess, interval_about
 from .._jax import random
 from .._jax.compiling import compiled
 from .._problem.special import normal_cdf
-from .._proposal import selection
 from .._proposal.kde import Kde, Schedule, blank_kde
 from .._proposal.mixture import Mixture, Sample, fit_mixture, weighted_sample
 from .._proposal.particles import plausible_failures
@@ -20,7 +19,7 @@ from .._proposal.tuning import ONLINE_STEPS, Settings, descend, survey
 from .._surrogate.data import Data
 from .._surrogate.model import Prior, flexible_prior
 from .._surrogate.system import CAUTION, Surrogate
-from .batches import Candidates, assemble, blank_candidates, shortlist
+from .batches import UNPROVEN, Candidates, assemble, blank_candidates, shortlist
 from .state import Batch, Closing, State, Zeros
 from .stopping import Standing
 
@@ -28,6 +27,9 @@ from .stopping import Standing
 _SAMPLE_RATIO = 8
 # The first batch is this much wider than p, since failure lies in the tails.
 _FIRST_SPREAD = 2.0
+# A mode that probes look for holds about this share of P_F. It is allowed for in full while the
+# second share of its hiding places is unvisited.
+_HIDDEN_MODE, _WIDE_OPEN = 0.35, 0.1
 
 
 class Memory(NamedTuple):
@@ -89,7 +91,21 @@ class Default:
     def close(self, state: State, readings: list[Surrogate], seed: Array) -> Closing:
         memory = state.memory
         errors = list(memory.standing.errors[: len(readings)])
-        return Closing(errors=errors, proposal=memory.proposal or state.mixture, settings=memory.settings)
+        hidden, unproven = _unsettled(memory.candidates, state.finished, self.tolerance)
+        return Closing(
+            errors=errors,
+            hidden=hidden,
+            unproven=unproven,
+            proposal=memory.proposal or state.mixture,
+            settings=memory.settings,
+        )
+
+
+@compiled()
+def _unsettled(candidates: Candidates, finished: Array, tolerance: Scalar) -> tuple[Scalar, Scalar]:
+    """A finished search stopped looking at the tolerance. One that is not may have missed a whole mode."""
+    hidden = jnp.where(finished, 0.999 * tolerance, _HIDDEN_MODE * jnp.minimum(candidates.unseen / _WIDE_OPEN, 1))
+    return hidden, jnp.where(candidates.unproven > UNPROVEN, candidates.unproven, 0)
 
 
 @compiled("size", "dimension")
@@ -129,8 +145,7 @@ def _review(
     """Apply the stopping rule, and find candidates for the next batch."""
     high, low, failed = found[0], found[-1], data.failed(surrogate)
     standing = memory.standing.judged(high, low, tolerance, failed.any() & (schedule.iteration > 1))
-    outlier = selection.outlier(data.u, failed, sample.u, high.plausible)
-    candidates = shortlist(memory.candidates, surrogate, data, high, low, outlier, schedule.share, seed)
+    candidates = shortlist(memory.candidates, surrogate, data, high, low, sample.u, schedule.share, seed)
     particles = sample.u[resample(high.plausible, len(memory.particles))]
     estimates = {
         "probability": jnp.minimum(low.probability, 1),
@@ -138,7 +153,7 @@ def _review(
         "upper": interval_about(high.probability, jnp.hypot(high.error, high.noise)).upper,
     }
     memory = memory._replace(candidates=candidates, standing=standing, particles=particles)
-    return memory, standing.is_finished(candidates.num_probes), estimates
+    return memory, standing.is_finished(candidates), estimates
 
 
 @compiled()

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Scalar
 
 from .._estimators.band import Assessment
+from .batches import UNPROVEN, Candidates
 
 # The surrogate's share of the tolerance; the rest is left for integrating it.
 _SURROGATE_SHARE = 0.94
@@ -26,5 +27,5 @@ class Standing(NamedTuple):
         narrow = (jnp.maximum(high.error, low.error) <= allowed) & (tolerance > 0) & (high.probability > 0) & is_tested
         return Standing(streak=jnp.where(narrow, self.streak + 1, 0), errors=(high.error, low.error))
 
-    def is_finished(self, num_probes: Int[Array, ""]) -> Bool[Array, ""]:
-        return (self.streak >= _STREAK) & (num_probes == 0)
+    def is_finished(self, candidates: Candidates) -> Bool[Array, ""]:
+        return (self.streak >= _STREAK) & (candidates.num_probes == 0) & (candidates.unproven <= UNPROVEN)

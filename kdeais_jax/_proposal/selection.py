@@ -9,6 +9,7 @@ from .._jax import random
 from .._jax.linalg import dot, squared_distances
 from .._problem.joint import correlate
 from .._surrogate.system import Surrogate
+from .sampling import resample
 
 _NUM_SUSPECTS = 1024
 _NUM_CANDIDATES = 192
@@ -24,6 +25,8 @@ _WORTH_IF_FAILING = 0.5
 _ALARM_WEIGHT = 3.0
 # An outlier counts in full if it holds this share of the plausible failures.
 _LEAST_SHARE = 1e-4
+# The deepest of this many failures lies behind nearly all of P_F.
+_NUM_DEEP = 64
 
 
 def most_informative(u: Array, correlation: Array, blur: Array, size: int) -> tuple[Array, Array]:
@@ -53,6 +56,21 @@ def outlier(visited: Array, failed: Array, u: Array, plausible: Array) -> Array:
     """
     gaps = jnp.where(failed, squared_distances(u, visited), 1e6).min(axis=1)
     return u[jnp.argmax(gaps * jnp.minimum(plausible / (_LEAST_SHARE * plausible.sum() + 1e-35), 1))]
+
+
+def unproven(visited: Array, depths: Array, u: Array, means: Array, failing: Array) -> tuple[Array, Array]:
+    """The share of P_F that lies deeper than any failure seen on its side of the origin, and a point deep in it.
+
+    Points on one edge of a thin band of failure look the same as those on the edge of a half-space.
+
+    Args:
+        depths: The surrogate's mean at each visited point that failed, and infinity at the others.
+        means: Its mean at each point of ``u``, which holds the share ``failing`` of P_F.
+    """
+    deepest = jnp.where(dot(u, visited.T) > 0, depths, jnp.inf).min(axis=1)
+    beyond = jnp.where(means < jnp.minimum(deepest, 0), failing, 0)
+    drawn = resample(beyond, _NUM_DEEP)
+    return beyond.sum(), u[drawn[jnp.argmin(means[drawn])]]
 
 
 def near_misses(

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._estimators import boundary
 from .._jax.compiling import compiled, numerics
+from .._jax.pytree import take
 from .._methods.conclusion import Fitted
 from .._problem.chart import chart_of
 from .._problem.distributions import parameters_of
@@ -82,6 +83,40 @@ class Analysis:
     def importances(self) -> dict[str, float]:
         shares = dict(zip(self.joint.random, self.boundary.importances[:-1].tolist(), strict=True))
         return {name: shares.get(i, 0.0) for i, name in enumerate(self.names)}
+
+    @property
+    def scatter_share(self) -> float:
+        is_noisy = np.any(self.fitted.surrogate.kinds.is_noisy[: self.num_outputs])
+        return float(self.boundary.importances[-1]) if is_noisy else 0.0
+
+    @cached_property
+    def output_kinds(self) -> dict[str, list[str]]:
+        found = {}
+        for k, name in enumerate(self.limits.labels(self.num_outputs)):
+            kind, column = take(self.fitted.surrogate.kinds, k), self.outcome.evaluations.outputs[:, k]
+            num_values = len(np.unique(column[np.isfinite(column)]))
+            traits = {
+                "constant": num_values == 1,
+                "pass/fail": num_values == 2 and kind.is_verdict,
+                "clipped": num_values > 2 and kind.is_clipped,
+                "plateau": num_values > 2 and kind.has_plateau and not kind.step,
+                "rounded": kind.step > 0,
+                "jump": kind.has_jump and not kind.step,
+                "scatter": kind.is_noisy,
+                "scatter varies": kind.is_noisy and not kind.is_verdict and self._scatter_varies(k),
+            }
+            found[name] = [trait for trait, holds in traits.items() if holds] or ["smooth"]
+        return found
+
+    def _scatter_varies(self, output: int) -> bool:
+        """Whether its log differs between the points by more than fitting its trends to pure chance would give."""
+        with self.numerics():
+            logs = np.asarray(_log_scatter(self.surrogate, self.fitted.data.u))[output]
+        logs, num_trends = (
+            logs[np.isfinite(self.fitted.surrogate.posteriors.sites.variance[output])],
+            2 * len(self.joint.random) + 2,
+        )
+        return bool(2 * len(logs) * logs.var() > num_trends + 3 * (2 * num_trends) ** 0.5)
 
     @property
     def component_shares(self) -> list[float]:
@@ -173,6 +208,12 @@ def _predict(surrogate: Surrogate, u: Array) -> Float[Array, "m k 2"]:
     latent = surrogate.latent(u)
     low, middle, high = (_in_user_units(surrogate, latent.mean + shift * latent.std()) for shift in (-1, 0, 1))
     return jnp.stack([middle, (high - low) / 2], axis=-1)
+
+
+@compiled()
+def _log_scatter(surrogate: Surrogate, u: Array) -> Float[Array, "k m"]:
+    slopes = jax.vmap(lambda warp, row: warp.log_slope(warp.inverse(row)))
+    return jnp.log(surrogate.scatter(u)) - slopes(surrogate.posteriors.model.warp, surrogate.latent_means(u))
 
 
 @compiled()

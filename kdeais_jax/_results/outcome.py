@@ -16,6 +16,7 @@ class Evaluations(NamedTuple):
     x: Float[ArrayLike, "n inputs"]
     outputs: Float[ArrayLike, "n outputs"]
     size: ArrayLike
+    num_infinite: ArrayLike = 0  # of those with no answer, how many gave an infinity
 
 
 class Findings(NamedTuple):
@@ -47,9 +48,9 @@ class Outcome(Node):
     @property
     def evaluations(self) -> Any:
         """`Evaluations` without the padding, if this is one run."""
-        x, outputs, size = map(plain, self.findings.evaluations)
+        x, outputs, size, num_infinite = map(plain, self.findings.evaluations)
         rows = slice(size if isinstance(size, int) else None)
-        return Evaluations(x=x[rows], outputs=outputs[rows], size=size)
+        return Evaluations(x=x[rows], outputs=outputs[rows], size=size, num_infinite=num_infinite)
 
     @property
     def history(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from .._problem.problem import Problem, limits_of
 from . import plots, summary
 from .analysis import Analysis, Region
 from .outcome import Outcome
+from .status import status
 
 
 class Result(Node):
@@ -86,12 +87,22 @@ class Result(Node):
     @property
     def status(self) -> str:
         """How the run ended and what to do next, in plain words."""
-        return summary.status(analysis_of(self))
+        return status(analysis_of(self))
 
     @property
     def importances(self) -> dict[str, float]:
         """Each input's share of the boundary's squared unit normal, as FORM's factors are."""
         return analysis_of(self).importances
+
+    @property
+    def scatter_share(self) -> float:
+        """The share of the solver's own scatter, beside the inputs' `importances`. Together they make 1."""
+        return analysis_of(self).scatter_share
+
+    @property
+    def output_kinds(self) -> dict[str, list[str]]:
+        """What each output was found to be, such as ``["smooth"]`` or ``["clipped", "scatter"]``."""
+        return analysis_of(self).output_kinds
 
     @property
     def component_shares(self) -> list[float]:

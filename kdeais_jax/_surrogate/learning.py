@@ -11,7 +11,7 @@ from .._jax.compiling import compiled
 from .._jax.pytree import each, select, take
 from .._problem.chart import Chart
 from .._problem.special import normal_cdf
-from . import solver
+from . import scatter, solver
 from .data import Data
 from .evidence import Evidence, Sites, truncation
 from .fit import Effort, fit
@@ -26,13 +26,14 @@ _WARM_STEPS, _FRESH_STEPS = 15, 25
 _SWEEPS, _FIRST_SWEEPS = 3, 8
 # The weight of the past in the running mean of squared out-of-sample errors.
 _ERROR_MEMORY = 0.7
-# One wild error, as at a jump, should not widen the whole surrogate for long.
+# One wild error, as at a jump, should not widen the whole surrogate for long. The limit rises
+# with the widening, so that errors which keep coming are met in full.
 _LARGEST_ERROR = 3.0
 # The score of a point that no surrogate predicted: safe, so that its failure is a surprise.
 _UNFORESEEN = 10.0
-# Crashes are taken for a region until chance predicts them better by this much, in log likelihood:
-# calling them chance could hide real probability.
-_BENEFIT_OF_DOUBT = 3.0
+# Crashes have a region if the GP predicts them better than chance does by this much, in log likelihood.
+# The first few get the benefit of the doubt, since calling them chance could hide real probability.
+_REGION_GAIN, _FEW_CRASHES = 2.0, 6
 
 
 def blank_surrogate(
@@ -67,6 +68,7 @@ def blank_surrogate(
         kinds=kinds,
         widths=full(np.inf),
         inflation=full(1),
+        log_tails=full(0, 2, scatter.NUM_KNOTS),
         size=full(0)[0].astype(np.int32),
         crash_reading=np.int32(reading),
         crashes_have_region=full(0)[0] > 0,
@@ -114,10 +116,13 @@ def learn(surrogate: Surrogate, data: Data, seed: Array, window: int) -> tuple[S
         return fit(start, prior, inputs, evidence, seed, _effort(known.sum(), evidence.used.sum()))
 
     posteriors = each(refit, (surrogate.posteriors, evidence, kinds, is_same))
+    log_tails = jax.vmap(scatter.log_tails)(posteriors, kinds.is_noisy & ~kinds.has_bounds)
     widths = jax.vmap(lambda warp, width: warp(width))(posteriors.model.warp, kinds.width)
-    surrogate = surrogate._replace(posteriors=posteriors, kinds=kinds, widths=widths, size=data.size)
+    surrogate = surrogate._replace(
+        posteriors=posteriors, kinds=kinds, widths=widths, log_tails=log_tails, size=data.size
+    )
     if surrogate.models_crashes:
-        surrogate = surrogate._replace(crashes_have_region=_has_region(take(posteriors, -1), data))
+        surrogate = surrogate._replace(crashes_have_region=_has_region(take(posteriors, -1), kinds.is_noisy[-1], data))
     return surrogate, data
 
 
@@ -128,13 +133,14 @@ def _read_all(surrogate: Surrogate, data: Data, inputs: Inputs) -> tuple[Kind, E
         margins, widths = jnp.vstack([margins, 2.0 * data.answered - 1]), jnp.append(widths, jnp.inf)
         used = jnp.vstack([used, data.evaluated & data.crashed.any()])
 
-    def read_one(component: tuple[Array, Array, Array]) -> tuple[Kind, Evidence]:
+    def read_one(component: tuple[Array, ...]) -> tuple[Kind, Evidence]:
         pairs = Pairs.of(inputs.first, component[2])
         kind, evidence = read(*component[:2], pairs, max(10, 2 * data.u.shape[1] + 4))
-        kind = kind._replace(is_noisy=kind.is_noisy & surrogate.prior.mean.is_calibrated)
+        is_noisy = kind.is_noisy | (kind.is_repeatable & ~kind.has_bounds & component[3])
+        kind = kind._replace(is_noisy=is_noisy & surrogate.prior.mean.is_calibrated, has_jump=kind.has_jump & ~is_noisy)
         return kind, evidence.pinned(pairs.distances, data.u, kind.is_verdict)
 
-    return each(read_one, (margins, widths, used))
+    return each(read_one, (margins, widths, used, jax.vmap(scatter.is_rough)(surrogate.posteriors)))
 
 
 def _inflation(
@@ -145,8 +151,9 @@ def _inflation(
     bounds = jax.vmap(lambda warp, pair: warp(pair))(surrogate.posteriors.model.warp, bounds)
     std = latent._replace(doubt=latent.doubt / surrogate.inflation[:, None]).std()
     lower, upper = jnp.moveaxis((bounds - latent.mean[:, None]) / std[:, None], 1, 0)
+    largest = jnp.maximum(_LARGEST_ERROR, 1.5 * surrogate.inflation)[:, None]
     found = truncation(jnp.minimum(lower, _LARGEST_ERROR), jnp.maximum(upper, -_LARGEST_ERROR))
-    squares = jnp.minimum(found.mean**2 + found.variance, _LARGEST_ERROR**2)
+    squares = jnp.minimum(jnp.maximum(found.mean**2 + found.variance, jnp.clip(0, lower, upper) ** 2), largest**2)
     counted = is_new & evidence.used[:, rows]
     recent = jnp.where(counted, squares, 0).sum(axis=1) / jnp.maximum(counted.sum(axis=1), 1)
     memory = _ERROR_MEMORY ** (counted.sum(axis=1) / 4)
@@ -161,13 +168,14 @@ def _inflation(
     return jnp.sqrt(squared).astype(surrogate.inflation.dtype)
 
 
-def _has_region(answers: Posterior, data: Data) -> Bool[Array, ""]:
+def _has_region(answers: Posterior, by_chance: Bool[Array, ""], data: Data) -> Bool[Array, ""]:
     """Whether where a point lies says if it will crash. Both accounts are scored by leaving one out."""
     cavities = answers.cavities()
     scores = jnp.where(data.answered, 1, -1) * cavities.mean / cavities.std
     alike = jnp.where(data.answered, data.answered.sum(), data.crashed.sum())
     gains = jnp.log(jnp.maximum(normal_cdf(scores), 1e-30) / ((alike - 0.5) / data.size))
-    return data.crashed.any() & (jnp.sum(jnp.where(data.evaluated, gains, 0)) > -_BENEFIT_OF_DOUBT)
+    needed = _REGION_GAIN - jnp.maximum(_FEW_CRASHES - data.crashed.sum(), 0) * ~by_chance
+    return data.crashed.any() & (jnp.sum(jnp.where(data.evaluated, gains, 0)) > needed)
 
 
 def shrunk(surrogate: Surrogate) -> Surrogate:

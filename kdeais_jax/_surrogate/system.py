@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.pytree import each, in_chunks
 from .._problem.chart import Chart
-from .._problem.special import normal_cdf
 from .model import Prior
 from .outputs import Kind
 from .posterior import Posterior
+from .scatter import tail_at
 
 # Searches follow the surrogate with its doubt this much wider, to reach what it is unsure of.
 CAUTION = 2.0
@@ -50,6 +50,7 @@ class Surrogate(NamedTuple):
     kinds: Kind  # likewise
     widths: Float[Array, " k"]  # the largest warped margin that is safe
     inflation: Float[Array, " k"]  # on the deviations, from out-of-sample errors
+    log_tails: Float[Array, "k 2 knots"]  # of the scatter
     size: Int[Array, ""]  # rows of the data that it has learnt
     crash_reading: Int[Array, ""] | np.int32  # +1 counts a crash as a failure, -1 as safe, 0 looks past it
     crashes_have_region: Bool[Array, ""]  # or else they come at random, as when a licence server drops runs
@@ -102,15 +103,16 @@ class Surrogate(NamedTuple):
 
     def failure(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
         """The chance that the solver fails at each point, were the GP's mean right: 0 or 1, unless it scatters."""
-        return self.failure_given(self.folded(self.latent_means(u)), self.scatter(u))
+        return self.failure_given(self.latent_means(u), self.scatter(u))
 
-    def failure_given(self, mean: Float[Array, "k m"], scatter: Float[Array, "k m"]) -> Float[Array, " m"]:
+    def failure_given(self, latent: Float[Array, "k m"], scatter: Float[Array, "k m"]) -> Float[Array, " m"]:
         """Outputs scatter independently, and cut sets are taken as independent where they share a noisy one."""
-        gaps = jnp.stack([mean, self.widths[:, None] - mean])
-        chances = jnp.where(scatter > 0, normal_cdf(-gaps / jnp.maximum(scatter, 1e-30)), gaps < 0).sum(axis=0)
+        gaps, scatter = jnp.stack([latent, self.widths[:, None] - latent], axis=1), scatter[:, None]
+        tails = jax.vmap(jax.vmap(tail_at))(self.log_tails, gaps / jnp.maximum(scatter, 1e-30))
+        chances = jnp.where(scatter > 0, tails, gaps < 0).sum(axis=1)
         sets = jnp.prod(jnp.where(self.cut_sets[:, :, None], chances[: self.cut_sets.shape[1]], 1), axis=1)
         chance = sets[0] if len(sets) == 1 else -jnp.expm1(jnp.log1p(-jnp.minimum(sets, 1)).sum(axis=0))
-        crashing = self.models_crashes & self.crashes_have_region & (self.crash_reading != 0) & (mean[-1] < 0)
+        crashing = self.models_crashes & self.crashes_have_region & (self.crash_reading != 0) & (latent[-1] < 0)
         return jnp.where(crashing, self.crash_reading > 0, chance)
 
     def combine(self, values: Float[Array, "k m"]) -> Float[Array, " m"]:
@@ -123,6 +125,12 @@ class Surrogate(NamedTuple):
 
     def mean(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
         return self.combine(self.folded(self.latent_means(u)))
+
+    def mean_at_data(self) -> Float[Array, " n"]:
+        """`mean` at the evaluated points, from their sites. Where the solver scatters, it is as observed."""
+        gps = self.posteriors
+        values = jax.vmap(lambda warp, margin: warp(margin))(gps.model.warp, gps.sites.margin)
+        return self.combine(self.folded(values - gps.weights * jnp.nan_to_num(gps.sites.variance, posinf=0)))
 
     def score(self, u: Float[Array, "m d"], caution: float = 1.0) -> Float[Array, " m"]:
         """z, the deciding component's mean over its deviation. The paper's pi is Phi(-z)."""

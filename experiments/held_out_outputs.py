@@ -1,0 +1,68 @@
+"""Eight problems whose output is no smooth margin, and which had no part in the design. Each has an exact answer."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from held_out import expectation, tail
+from scipy import stats
+
+import kdeais_jax as ka
+from kdeais_jax.benchmarks import Benchmark
+
+NORMAL = ka.Normal(mean=0, std=1)
+
+
+def verdicts():
+    wind = [ka.Weibull(shape=2.2, scale=11), ka.LogNormal(log_mean=math.log(1100), log_std=0.15)]
+    yield Benchmark(
+        "verdict, wind against strength",
+        ka.Problem(wind, lambda x: x[0] ** 2 > x[1], fails_above=0.5),
+        expectation(lambda u: stats.weibull_min.sf((1100 * math.exp(0.15 * u)) ** 0.5, 2.2, scale=11)),
+    )
+    yield Benchmark(
+        "verdict, two modes in 4",
+        ka.Problem(
+            [NORMAL] * 4,
+            lambda x: jnp.where((x[0] + x[1] > 3.1 * 2**0.5) | (x[2] < -3.3 - 0.1 * x[3] ** 2), 0, 7),
+            fails_below=1,
+        ),
+        1 - (1 - tail(3.1)) * (1 - expectation(lambda u: tail(3.3 + 0.1 * u**2))),
+    )
+
+
+def clips():
+    """Each with its twin that is not clipped."""
+    laws = [ka.LogNormal(log_mean=m, log_std=s) for m, s in [(0, 0.2), (0.3, 0.1), (1.2, 0.12), (0.1, 0.08)]]
+    use = tail(1.0 / math.sqrt(0.2**2 + 0.1**2 + 0.12**2 + 0.08**2))
+    gap = [ka.Gumbel(location=2, scale=0.25), ka.Normal(mean=4.4, std=0.2)]
+    touch = expectation(lambda u: stats.gumbel_r.sf(4.4 + 0.2 * u, 2, 0.25))
+    arch = expectation(lambda u: tail(3.9 - 0.12 * u**2))
+    cases = [
+        ("use, clipped on both sides", laws, lambda x: x[0] * x[1] / (x[2] * x[3]), lambda g: jnp.clip(g, 0.6, 1.15), 1, use),
+        ("contact force", gap, lambda x: 1e5 * (x[0] - x[1]), lambda g: jnp.maximum(g, 0), 0, touch),
+        ("9999 past the limit", [NORMAL] * 2, lambda x: x[0] + 0.12 * x[1] ** 2, lambda g: jnp.where(g > 4.2, 9999, g), 3.9, arch),
+    ]
+    for name, inputs, g, clip, limit, reference in cases:
+        clipped = ka.Problem(inputs, lambda x, g=g, clip=clip: clip(g(x)), fails_above=limit)
+        yield Benchmark(name, clipped, reference), Benchmark(f"{name}, unclipped", ka.Problem(inputs, g, fails_above=limit), reference)
+
+
+def scatters():
+    life = [ka.LogNormal(log_mean=0, log_std=0.12), ka.LogNormal(log_mean=0, log_std=0.3)]
+    yield Benchmark(
+        "life with a random factor",
+        ka.Problem(life, lambda x, key: 1e6 * x[1] / x[0] ** 3 * jnp.exp(0.2 * jax.random.normal(key)), fails_below=2.5e5),
+        tail(math.log(4) / math.sqrt(0.36**2 + 0.3**2 + 0.2**2)),
+    )
+    yield Benchmark(
+        "uniform scatter in 4",
+        ka.Problem([NORMAL] * 4, lambda x, key: x.sum() / 2 + jax.random.uniform(key, minval=-0.6, maxval=0.6), fails_above=3),
+        tail(3 - np.linspace(-0.6, 0.6, 4001)[1::2]).mean(),
+    )
+    yield Benchmark(
+        "scatter that falls with an input",
+        ka.Problem([NORMAL] * 2, lambda x, key: 3 - x[0] + (0.15 + 0.5 * jax.nn.sigmoid(-2 * x[1])) * jax.random.normal(key), fails_below=0),
+        expectation(lambda u: tail(3 / math.hypot(1, 0.15 + 0.5 / (1 + math.exp(2 * u))))),
+    )

@@ -1,0 +1,133 @@
+"""How a run ended and what would help, in plain words."""
+
+import math
+
+import numpy as np
+
+from .analysis import Analysis
+
+# The half-width of a noisy output falls as n^-1/2. That of a smooth one can fall far faster, but
+# more than this is not promised.
+_SLOWEST, _FASTEST = 0.5, 3.0
+
+
+def relative_half_width(probability: float, lower: float, upper: float) -> float:
+    return max(upper - probability, probability - lower) / probability if probability > 0 else math.inf
+
+
+def status(run: Analysis) -> str:
+    return " ".join(filter(None, [_ending(run), _unanswered(run), _on_the_limit(run), _findings(run)]))
+
+
+def _ending(run: Analysis) -> str:
+    outcome, answer = run.outcome, run.outcome.answer
+    count, upper, tolerance = outcome.evaluations.size, answer.interval.upper, float(outcome.tolerance)
+    width, check = relative_half_width(answer.probability, *answer.interval), answer.verification
+    has_gaps = outcome.unanswered.any()
+    if has_gaps and run.has_surrogate and not run.fitted.surrogate.models_crashes and upper == 1:
+        return (
+            "The limit state gave no number at some points, which this compiled run was not set up "
+            'for. Use estimate, or give the problem failed_evaluations="failure" or "safe".'
+        )
+    if check is not None and not check.agrees:
+        return (
+            f"Not converged: the verification ({check.probability:.3g}) disagrees with the estimate, so the "
+            "surrogate has missed something. Trust the verification's interval, and run again with a larger "
+            "budget and a smaller tolerance."
+        )
+    if not answer.saw_failure:
+        return (
+            f"No failure was seen in {count} evaluations, so there is only an upper bound, {upper:.2g}. "
+            "Check the threshold and which side of it fails, or raise the budget."
+        )
+    if answer.converged:
+        return f"Converged: the interval is within {100 * tolerance:g}% of the estimate."
+    if not outcome.stops:
+        return f"Spent all {count} evaluations: this method has no stopping rule, and its interval is only a guide."
+    has_region = has_gaps and bool(run.fitted.surrogate.crashes_have_region)
+    if has_region and outcome.problem.failed_evaluations == "unknown" and (answer.finished or width > tolerance):
+        return (
+            "Not converged: the interval spans the case where all of the region that gives no answer fails, and the "
+            'case where none of it does. Mend the solver there, or set failed_evaluations to "failure" or "safe"'
+            + ("." if answer.finished else ", or raise the budget.")
+        )
+    reached = f"is within {100 * width:.2g}% of the estimate" if width < 0.99 else "is wider than the estimate"
+    if tolerance == 0:
+        return f"Spent the whole budget, as tolerance=0 asks. The interval {reached}."
+    if width <= tolerance or (answer.is_narrow and not answer.finished):
+        return (
+            "Not converged: the failures that were found are well known, but the search for others is unfinished. "
+            f"Raise the budget by about {_round(max(count / 3, 10))}."
+        )
+    advice = "Raise the tolerance." if answer.finished else _cost(run, width, tolerance)
+    return (
+        f"Not converged: after {count} evaluations the interval {reached}, "
+        f"against a tolerance of {100 * tolerance:g}%. {advice}"
+    )
+
+
+def _cost(run: Analysis, width: float, tolerance: float) -> str:
+    """Extrapolate the width, at the rate at which it fell over the last half of the run."""
+    history, count, kinds = run.outcome.history, run.outcome.evaluations.size, run.fitted.surrogate.kinds
+    is_noisy, rate = bool(np.any(kinds.is_noisy[: run.num_outputs])), 1.5
+    # In logs, since a width beyond the estimate's own size is a factor.
+    width = math.log1p(min(width, 1e3))
+    if "upper" in history and count >= 80 and (middle := np.searchsorted(history["num_evaluations"], count / 2)):
+        then = relative_half_width(*(history[name][middle] for name in ("probability", "lower", "upper")))
+        rate = math.log2(max(math.log1p(min(then, 1e3)), 1e-9) / width)
+    rate = _SLOWEST if is_noisy else min(max(rate, _SLOWEST), _FASTEST)
+
+    def more(target: float) -> str:
+        return _round(max(count * ((width / math.log1p(target)) ** (1 / rate) - 1), 10))
+
+    advice = f"That tolerance needs about {more(tolerance)} more evaluations"
+    if is_noisy and (half := math.expm1(width / 2)) > 2 * tolerance:
+        advice += f", and halving the interval about {more(half)}"
+    return advice + "."
+
+
+def _round(count: float) -> str:
+    return f"{float(f'{count:.1g}' if count < 100 else f'{count:.2g}'):,.0f}"
+
+
+def _unanswered(run: Analysis) -> str:
+    count, infinite = run.outcome.unanswered.sum(), run.outcome.evaluations.num_infinite
+    text = f"{count} of the evaluations gave no answer." if count else ""
+    if infinite and run.outcome.problem.failed_evaluations == "unknown":
+        text += (
+            f" In {infinite} an output was infinite, which is not compared with the limit: return a large number "
+            'such as 1e30 in its place, or set failed_evaluations to "safe" or "failure".'
+        )
+    return text
+
+
+def _on_the_limit(run: Analysis) -> str:
+    outputs, names = run.outcome.evaluations.outputs, run.limits.labels(run.num_outputs)
+    for limit in run.limits.each(run.num_outputs):
+        column = outputs[:, limit.output]
+        on, beyond = (
+            np.sum(column == limit.value),
+            column < limit.value if limit.side == "below" else column > limit.value,
+        )
+        if on > 1 and not beyond.any():
+            which = "outputs" if len(names) == 1 else f"values of {names[limit.output]}"
+            return (
+                f"{on} of the {len(column)} {which} sit exactly on the limit, {limit.value:g}. The comparison "
+                "is strict, so they are safe: if they are failures, move the limit a little."
+            )
+    return ""
+
+
+def _findings(run: Analysis) -> str:
+    """What would make a run that has not converged cheaper."""
+    if not run.has_surrogate or run.outcome.answer.converged or not run.outcome.answer.saw_failure:
+        return ""
+    kinds = run.fitted.surrogate.kinds
+    if np.any(kinds.is_noisy[: run.num_outputs]):
+        return (
+            "The solver scatters, and P_F includes that. Making what it draws at random into inputs "
+            "would be far cheaper."
+        )
+    if np.any(kinds.is_verdict[: run.num_outputs]):
+        return "An output says only pass or fail. A margin in its place would take about a third of the evaluations."
+    return ""

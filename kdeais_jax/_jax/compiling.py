@@ -26,7 +26,7 @@ _QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 # Set during a rehearsal: it is given each piece, in place of running it.
-_prepare: contextvars.ContextVar[Callable[[jax.stages.Lowered], None] | None] = contextvars.ContextVar(
+_prepare: contextvars.ContextVar[Callable[[Hashable, jax.stages.Lowered], None] | None] = contextvars.ContextVar(
     "prepare", default=None
 )
 
@@ -80,7 +80,8 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
                 return nested(*args, **kwargs)
             if (prepare := _prepare.get()) is None:
                 return outermost()(*args, **kwargs)
-            prepare(lowered := outermost().lower(*args, **kwargs))
+            lowered = outermost().lower(*args, **kwargs)
+            prepare(_shapes(function, (args, kwargs)), lowered)
             return jax.tree.map(lambda leaf: np.broadcast_to(leaf.dtype.type(), leaf.shape), lowered.out_info)
 
         return call
@@ -91,15 +92,18 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 _rehearsed: set[Hashable] = set()
 
 
+def _shapes(function: Callable[..., object], arguments: object) -> Hashable:
+    leaves, tree = jax.tree.flatten(arguments)
+    return function.__code__, tree, tuple(map(np.shape, leaves)), is_double()
+
+
 def rehearse(function: Callable[[], object], arguments: object) -> None:
     """Compile, on all cores at once, the pieces that ``function`` calls. None of them runs.
 
     Each returns zeros, so ``function`` must not branch on their values or keep them. It is done
     once for each shape of ``arguments``, a pytree of what the pieces depend on.
     """
-    leaves, tree = jax.tree.flatten(arguments)
-    double = is_double()
-    key = (function.__code__, tree, tuple(map(np.shape, leaves)), double)
+    key, double = _shapes(function, arguments), is_double()
     if key in _rehearsed:
         return
 
@@ -109,9 +113,9 @@ def rehearse(function: Callable[[], object], arguments: object) -> None:
 
     pool, pending = concurrent.futures.ThreadPoolExecutor(num_cores()), {}
 
-    def prepare(lowered: jax.stages.Lowered) -> None:
-        if (text := lowered.as_text()) not in pending:
-            pending[text] = pool.submit(build, lowered)
+    def prepare(piece: Hashable, lowered: jax.stages.Lowered) -> None:
+        if piece not in pending:
+            pending[piece] = pool.submit(build, lowered)
 
     token = _prepare.set(prepare)
     try:

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.compiling import compiled
-from . import special
 from .joint import NUM_KNOTS, REACH, SPACING, Joint, correlate, knots
 
 
@@ -26,22 +26,19 @@ class Chart(NamedTuple):
     """
 
     factor: Float[Array, "d d"] | None
-    tables: Float[Array, "2 d knots 2"]  # the value, and its rise over one spacing
+    tables: Float[Array, "d knots 2 4"]  # of each coordinate, the cubic from each knot to the next
 
     @property
     def dimension(self) -> int:
-        return self.tables.shape[-3]
+        return self.tables.shape[-4]
 
     def coordinates(self, u: Float[Array, "m d"], blend: Array | float = 0.0) -> Float[Array, "m d"]:
         """``1 - blend`` of the first coordinate and ``blend`` of the second."""
         knot, fraction = knot_position(correlate(self.factor, u))
-        row = 2 * (knot + NUM_KNOTS * jnp.arange(self.dimension, dtype=jnp.int32))
-
-        def look_up(offset: int) -> Array:
-            first, second = (table.reshape(-1).at[row + offset].get(mode="promise_in_bounds") for table in self.tables)
-            return first + blend * (second - first)
-
-        return special.hermite(look_up(0), look_up(1), look_up(2), look_up(3), fraction)
+        rows = knot + (NUM_KNOTS - 1) * np.arange(self.dimension, dtype=np.int32)
+        cubics = self.tables.reshape(-1, 2, 4).at[rows].get(mode="promise_in_bounds")
+        a, b, c, d = (cubics[..., 0, k] + blend * (cubics[..., 1, k] - cubics[..., 0, k]) for k in range(4))
+        return a + fraction * (b + fraction * (c + fraction * d))
 
 
 @compiled()
@@ -59,4 +56,6 @@ def chart_of(joint: Joint) -> Chart:
     values = jnp.stack([plain, standardised(tamed)]).transpose(0, 2, 1)
     padded = jnp.pad(values, ((0, 0), (0, 0), (2, 2)), mode="reflect", reflect_type="odd")
     slopes = (8 * (padded[..., 3:-1] - padded[..., 1:-3]) - (padded[..., 4:] - padded[..., :-4])) / 12
-    return Chart(joint.factor(), jnp.stack([values, slopes], axis=-1))
+    rise, start, end = jnp.diff(values), slopes[..., :-1], slopes[..., 1:]
+    cubics = jnp.stack([values[..., :-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], axis=-1)
+    return Chart(factor=joint.factor(), tables=cubics.transpose(1, 2, 0, 3))

@@ -20,7 +20,9 @@ def resample(weights: Array, size: int, offset: Array | float = 0.5) -> Array:
     """Systematic resampling with a uniform ``offset``; even if no weight is positive."""
     total = jnp.cumsum(jnp.where(weights.max() > 0, weights / weights.max(), 1))
     targets = (jnp.arange(size) + offset) / size * total[-1]
-    return jnp.minimum(jnp.searchsorted(total, targets, side="right"), len(weights) - 1)
+    # Comparing all pairs is one kernel to compile, where a search is a loop of several.
+    method = "compare_all" if size * len(weights) <= 2**19 else "scan"
+    return jnp.minimum(jnp.searchsorted(total, targets, side="right", method=method), len(weights) - 1)
 
 
 @functools.cache

@@ -80,11 +80,9 @@ class Truncation(NamedTuple):
 def truncation(lower: Array, upper: Array) -> Truncation:
     # Mirrored into the lower tail, where the distribution function keeps its digits.
     side = jnp.where(lower > -upper, -1, 1)
-    a, b = (
-        jnp.clip(bound, -30, 30) for bound in (jnp.where(side < 0, -upper, lower), jnp.where(side < 0, -lower, upper))
-    )
-    mass = jnp.maximum(normal_cdf(b) - normal_cdf(a), 1e-30)
-    at_a, at_b = (jax.scipy.stats.norm.pdf(bound) / mass for bound in (a, b))
+    bounds = jnp.clip(jnp.where(side < 0, -jnp.stack([upper, lower]), jnp.stack([lower, upper])), -30, 30)
+    (a, b), below = bounds, normal_cdf(bounds)
+    at_a, at_b = jnp.exp(-(bounds**2) / 2) / (2 * jnp.pi) ** 0.5 / jnp.maximum(below[1] - below[0], 1e-30)
     mean, variance = at_a - at_b, 1 + a * at_a - b * at_b - (at_a - at_b) ** 2
     is_narrow = b - a < 0.2  # Then the differences cancel, and the density is as good as flat.
     return Truncation(
@@ -100,14 +98,16 @@ class Cavities(NamedTuple):
     std: Float[Array, " n"]
 
 
-def refined(sites: Sites, evidence: Evidence, cavities: Cavities, warp: Warp, amplitude: Array) -> Sites:
+def refined(sites: Sites, evidence: Evidence, cavities: Cavities, warp: Warp, amplitude: Array, is_due: Array) -> Sites:
     """One sweep: each site moves towards that which gives its cavity the moments of the truncated one."""
-    lower, upper = warp(jnp.stack([evidence.lower, evidence.upper])) - cavities.mean
+    # Without the barrier XLA compiles the warp again for each use of its values.
+    warped = jax.lax.optimization_barrier(warp(jnp.stack([evidence.lower, evidence.upper, sites.margin])))
+    lower, upper = warped[:2] - cavities.mean
     std = jnp.maximum(cavities.std, jnp.maximum(lower, -upper) / _WORST_MISS)
     found = truncation(lower / std, upper / std)
     shrink = jnp.clip(1 - found.variance, _WEAKEST, 1 - 1e-6)
     old, new = (1 - _DAMPING) / sites.variance, _DAMPING * shrink / (1 - shrink) * (amplitude / std) ** 2
-    value = (old * warp(sites.margin) + new * (cavities.mean + std * found.mean / shrink)) / (old + new)
+    value = (old * warped[2] + new * (cavities.mean + std * found.mean / shrink)) / (old + new)
     variance = 1 / (old + new)
     total = variance + (std / amplitude) ** 2
     moved = Sites(
@@ -115,4 +115,4 @@ def refined(sites: Sites, evidence: Evidence, cavities: Cavities, warp: Warp, am
         variance=variance,
         weight=1 - variance / total * (1 - ((value - cavities.mean) / amplitude) ** 2 / total),
     )
-    return select(evidence.is_bound & jnp.isfinite(value) & jnp.isfinite(moved.weight), moved, sites)
+    return select(is_due & evidence.is_bound & jnp.isfinite(value) & jnp.isfinite(moved.weight), moved, sites)

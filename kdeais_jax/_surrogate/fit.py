@@ -12,9 +12,10 @@ from jaxtyping import Array, Float, Int, Scalar
 from .._jax import random
 from .._jax.compiling import is_double
 from .._jax.pytree import select
-from .evidence import Evidence, refined
+from .evidence import Evidence, Sites, refined
 from .model import Model, Prior
 from .posterior import Inputs, Posterior, loss_and_gradient
+from .solver import InverseFactorSolver
 
 # A search ends when a step promises less than this gain in log likelihood.
 _NEGLIGIBLE_GAIN = 0.02
@@ -29,18 +30,39 @@ class Effort(NamedTuple):
     sweeps: Int[Array, ""]  # before the searches and again after them, if there are bounds
 
 
-class _Best(NamedTuple):
-    posterior: Posterior
+class _Trial(NamedTuple):
+    """Few arrays, since each is a kernel to compile wherever two trials are compared."""
+
+    position: Float[Array, " p"]  # in prior standard deviations
     loss: Scalar
+    solver: InverseFactorSolver
+    weights: Float[Array, " n+2"]  # and then the level and the amplitude
+
+    def posterior(self, model: Model, sites: Sites) -> Posterior:
+        weights, (level, amplitude) = self.weights[:-2], self.weights[-2:]
+        precision = self.solver.precision()
+        return Posterior(
+            model=model,
+            sites=sites,
+            solver=self.solver,
+            weights=weights,
+            level=level,
+            amplitude=amplitude,
+            precision=precision,
+        )
 
 
 class _Search(NamedTuple):
-    best: _Best
-    position: Float[Array, " p"]  # in prior standard deviations, as are the next two
+    best: _Trial
     gradient: Float[Array, " p"]
     step: Float[Array, " p"]
     memory: optax.OptState
     trials: Int[Array, ""]
+
+
+def _packed(position: Array, loss: Scalar, gp: Posterior) -> _Trial:
+    weights = jnp.concatenate([gp.weights, gp.level[None], gp.amplitude[None]])
+    return _Trial(position=position, loss=loss, solver=gp.solver, weights=weights)
 
 
 def fit(
@@ -53,30 +75,27 @@ def fit(
     """
     std, unravel = ravel_pytree(prior.std)
     directions, zero = optax.scale_by_lbfgs(memory_size=_MEMORY), jnp.zeros_like(std)
-    fresh, sweeps = _fresh_start(prior, seed), effort.sweeps * evidence.is_bound.any()
+    fresh, sweeps = _fresh_start(prior, seed) / std, effort.sweeps * evidence.is_bound.any()
 
-    def run_round(index: Array, best: _Best) -> _Best:
-        now, is_warm, is_fresh = best.posterior, index == sweeps, index == sweeps + 1
-        moved = refined(now.sites, evidence, now.cavities(), now.model.warp, now.amplitude)
-        sites = select((index > 0) & ~is_fresh & jnp.isfinite(best.loss), moved, now.sites)
+    def run_round(index: Array, carry: tuple[_Trial, Sites]) -> tuple[_Trial, Sites]:
+        (best, sites), is_warm, is_fresh = carry, index == sweeps, index == sweeps + 1
+        now = best.posterior(unravel(best.position * std), sites)
+        sites = refined(
+            sites, evidence, now.cavities(), now.model.warp, now.amplitude, ~is_fresh & jnp.isfinite(best.loss)
+        )
         # The fresh start is noisy, so it factorises even if nothing else does.
         limit = jnp.where(is_fresh, jnp.maximum(effort.fresh_steps, 8 * jnp.isinf(best.loss)), 1)
         limit = jnp.where(is_warm, effort.warm_steps, limit)
 
         def advance(search: _Search) -> _Search:
-            position, trials = search.position + search.step, search.trials + 1
-            posterior, loss, slopes = loss_and_gradient(unravel(position * std), prior, inputs, sites, trials < limit)
+            position, trials = search.best.position + search.step, search.trials + 1
+            gp, loss, slopes = loss_and_gradient(unravel(position * std), prior, inputs, sites, trials < limit)
             gradient = ravel_pytree(slopes)[0] * std
             direction, memory = directions.update(gradient, search.memory, position)
             direction = jnp.where(jnp.sum(direction * gradient) > 0, direction, gradient)
             step = -direction / jnp.maximum(1, jnp.max(jnp.abs(direction)))  # No more than a prior deviation.
             accepted = _Search(
-                best=_Best(posterior, loss),
-                position=position,
-                gradient=gradient,
-                step=step,
-                memory=memory,
-                trials=trials,
+                best=_packed(position, loss, gp), gradient=gradient, step=step, memory=memory, trials=trials
             )
             rejected = search._replace(step=search.step / 4, trials=trials)
             return select((loss < search.best.loss) & jnp.isfinite(step).all(), accepted, rejected)
@@ -85,14 +104,15 @@ def fit(
             promising = (search.trials < 3) | (-jnp.sum(search.step * search.gradient) > _NEGLIGIBLE_GAIN)
             return (search.trials < limit) & promising
 
-        origin = jnp.where(is_fresh, fresh, ravel_pytree(now.model)[0]) / std
-        unsolved, memory = best._replace(loss=jnp.full_like(best.loss, jnp.inf)), directions.init(origin)
-        start = _Search(best=unsolved, position=origin, gradient=zero, step=zero, memory=memory, trials=jnp.int32(0))
+        origin = best._replace(position=jnp.where(is_fresh, fresh, best.position), loss=unsolved)
+        start = _Search(best=origin, gradient=zero, step=zero, memory=directions.init(zero), trials=jnp.int32(0))
         found = jax.lax.while_loop(is_unfinished, advance, start).best
-        return select(is_fresh & (found.loss >= best.loss), best, found)
+        return select(is_fresh & (found.loss >= best.loss), best, found), sites
 
-    start = _Best(previous._replace(sites=previous.sites.given(evidence)), jnp.full((), jnp.inf, std.dtype))
-    return jax.lax.fori_loop(0, 2 * sweeps + 2, run_round, start).posterior
+    unsolved = jnp.full((), jnp.inf, std.dtype)
+    start = _packed(ravel_pytree(previous.model)[0] / std, unsolved, previous), previous.sites.given(evidence)
+    best, sites = jax.lax.fori_loop(0, 2 * sweeps + 2, run_round, start)
+    return best.posterior(unravel(best.position * std), sites)
 
 
 def _fresh_start(prior: Prior, seed: Array) -> Float[Array, " p"]:

@@ -33,7 +33,7 @@ _LARGEST_ERROR = 3.0
 _UNFORESEEN = 10.0
 # Crashes have a region if the GP predicts them better than chance does by this much, in log likelihood.
 # The first few get the benefit of the doubt, since calling them chance could hide real probability.
-_REGION_GAIN, _FEW_CRASHES = 2.0, 6
+_REGION_GAIN, _FEW_CRASHES = 5.0, 9
 
 
 def blank_surrogate(

@@ -99,6 +99,7 @@ def read(margin: Float[Array, " n"], width: Scalar, pairs: Pairs, num_first: int
     jumps = jnp.where(across, slopes, 0).max(axis=1) > jnp.where(valued.sum() >= num_first, steep, jnp.inf)
 
     twice = pairs.distances == 0
+    is_repeat = (twice & (order[:, None] > order)).any(axis=1)
     is_noisy = jnp.any(twice & ((gaps > _REPEATABLE * unit) | across))
     # Values help only if they lead to the limit: not if a plateau cuts them off, or is the other of two.
     is_stalled = (flat & (scaled <= least) & jnp.isinf(width)).any() & ~(used & (zone != 0)).any()
@@ -109,7 +110,7 @@ def read(margin: Float[Array, " n"], width: Scalar, pairs: Pairs, num_first: int
         lower=jnp.where(is_value | (is_clip & capped), scaled - half, zone_lower),
         upper=jnp.where(is_value | (is_clip & floored), scaled + half, zone_upper),
         # The same answer again is no news, and would only say that the nugget is zero.
-        used=used & (is_noisy | ~(twice & (order[:, None] > order)).any(axis=1)),
+        used=used & (is_noisy | ~is_repeat),
     )
     kind = Kind(
         unit=unit,
@@ -123,7 +124,7 @@ def read(margin: Float[Array, " n"], width: Scalar, pairs: Pairs, num_first: int
         has_jump=jumps.any() & ~is_noisy,
         is_noisy=is_noisy,
         is_repeatable=jnp.any(twice & valued) & (step == 0) & ~is_noisy,
-        num_repeats=twice.any(axis=1).sum(dtype=jnp.int32) // 2,
+        num_repeats=is_repeat.sum(dtype=jnp.int32),
     )
     return kind, evidence
 

@@ -1,15 +1,16 @@
 """The shape of a solver's scatter: normal, unless the errors of the GP's predictions say otherwise."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.special import ndtr
 
-from .._problem.special import normal_cdf
 from .posterior import Posterior
 
 # Tails are tabulated at these many deviations, and their logs interpolated.
 _REACH, NUM_KNOTS = 8.0, 129
-# Each error is smoothed by a normal of this deviation.
+# Each error is smoothed by a logistic of this deviation.
 _BANDWIDTH = 0.35
 # The errors' own shape gets half the weight at this Jarque-Bera statistic, which chance passes once in twenty.
 _SIGNIFICANT = 6.0
@@ -26,8 +27,10 @@ def log_tails(gp: Posterior, has_shape: Bool[Array, ""]) -> Float[Array, "2 knot
     statistic = count * ((jnp.sum(errors**3) / count) ** 2 / 6 + (jnp.sum(errors**4) / count - 3) ** 2 / 24)
     share, knots = statistic**2 / (statistic**2 + _SIGNIFICANT**2), np.linspace(-_REACH, _REACH, NUM_KNOTS)
     centres = jnp.stack([-errors, errors])[:, None] * (1 - _BANDWIDTH**2) ** 0.5
-    seen = jnp.sum(is_value * normal_cdf((centres - knots[:, None]) / _BANDWIDTH), axis=2) / count
-    return jnp.log(share * seen + (1 - share) * normal_cdf(jnp.asarray(-knots)) + 1e-30)
+    seen = (
+        jnp.sum(is_value * jax.nn.sigmoid((centres - knots[:, None]) * (np.pi / 3**0.5 / _BANDWIDTH)), axis=2) / count
+    )
+    return jnp.log(share * seen + (1 - share) * ndtr(-knots) + 1e-30)
 
 
 def tail_at(table: Float[Array, " knots"], scores: Float[Array, " m"]) -> Float[Array, " m"]:

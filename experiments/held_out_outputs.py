@@ -40,29 +40,54 @@ def clips():
     touch = expectation(lambda u: stats.gumbel_r.sf(4.4 + 0.2 * u, 2, 0.25))
     arch = expectation(lambda u: tail(3.9 - 0.12 * u**2))
     cases = [
-        ("use, clipped on both sides", laws, lambda x: x[0] * x[1] / (x[2] * x[3]), lambda g: jnp.clip(g, 0.6, 1.15), 1, use),
+        (
+            "use, clipped on both sides",
+            laws,
+            lambda x: x[0] * x[1] / (x[2] * x[3]),
+            lambda g: jnp.clip(g, 0.6, 1.15),
+            1,
+            use,
+        ),
         ("contact force", gap, lambda x: 1e5 * (x[0] - x[1]), lambda g: jnp.maximum(g, 0), 0, touch),
-        ("9999 past the limit", [NORMAL] * 2, lambda x: x[0] + 0.12 * x[1] ** 2, lambda g: jnp.where(g > 4.2, 9999, g), 3.9, arch),
+        (
+            "9999 past the limit",
+            [NORMAL] * 2,
+            lambda x: x[0] + 0.12 * x[1] ** 2,
+            lambda g: jnp.where(g > 4.2, 9999, g),
+            3.9,
+            arch,
+        ),
     ]
     for name, inputs, g, clip, limit, reference in cases:
         clipped = ka.Problem(inputs, lambda x, g=g, clip=clip: clip(g(x)), fails_above=limit)
-        yield Benchmark(name, clipped, reference), Benchmark(f"{name}, unclipped", ka.Problem(inputs, g, fails_above=limit), reference)
+        yield (
+            Benchmark(name, clipped, reference),
+            Benchmark(f"{name}, unclipped", ka.Problem(inputs, g, fails_above=limit), reference),
+        )
 
 
 def scatters():
     life = [ka.LogNormal(log_mean=0, log_std=0.12), ka.LogNormal(log_mean=0, log_std=0.3)]
     yield Benchmark(
         "life with a random factor",
-        ka.Problem(life, lambda x, key: 1e6 * x[1] / x[0] ** 3 * jnp.exp(0.2 * jax.random.normal(key)), fails_below=2.5e5),
+        ka.Problem(
+            life, lambda x, key: 1e6 * x[1] / x[0] ** 3 * jnp.exp(0.2 * jax.random.normal(key)), fails_below=2.5e5
+        ),
         tail(math.log(4) / math.sqrt(0.36**2 + 0.3**2 + 0.2**2)),
     )
     yield Benchmark(
         "uniform scatter in 4",
-        ka.Problem([NORMAL] * 4, lambda x, key: x.sum() / 2 + jax.random.uniform(key, minval=-0.6, maxval=0.6), fails_above=3),
+        ka.Problem(
+            [NORMAL] * 4, lambda x, key: x.sum() / 2 + jax.random.uniform(key, minval=-0.6, maxval=0.6), fails_above=3
+        ),
         tail(3 - np.linspace(-0.6, 0.6, 4001)[1::2]).mean(),
     )
     yield Benchmark(
         "scatter that falls with an input",
-        ka.Problem([NORMAL] * 2, lambda x, key: 3 - x[0] + (0.15 + 0.5 * jax.nn.sigmoid(-2 * x[1])) * jax.random.normal(key), fails_below=0),
+        ka.Problem(
+            [NORMAL] * 2,
+            lambda x, key: 3 - x[0] + (0.15 + 0.5 * jax.nn.sigmoid(-2 * x[1])) * jax.random.normal(key),
+            fails_below=0,
+        ),
         expectation(lambda u: tail(3 / math.hypot(1, 0.15 + 0.5 / (1 + math.exp(2 * u))))),
     )

@@ -1,10 +1,12 @@
 """The shape of a solver's scatter: normal, unless the errors of the GP's predictions say otherwise."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy.special import ndtr
+
 
 from .posterior import Posterior
 
@@ -30,7 +32,8 @@ def log_tails(gp: Posterior, has_shape: Bool[Array, ""]) -> Float[Array, "2 knot
     seen = (
         jnp.sum(is_value * jax.nn.sigmoid((centres - knots[:, None]) * (np.pi / 3**0.5 / _BANDWIDTH)), axis=2) / count
     )
-    return jnp.log(share * seen + (1 - share) * ndtr(-knots) + 1e-30)
+    normal = np.array([math.erfc(knot / 2**0.5) / 2 for knot in knots])
+    return jnp.log(share * seen + (1 - share) * normal + 1e-30)
 
 
 def tail_at(table: Float[Array, " knots"], scores: Float[Array, " m"]) -> Float[Array, " m"]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .analysis import Analysis
+from .dossier import Dossier
 from .status import status
 
 RESULT_FORMAT_VERSION = 1
@@ -38,7 +39,7 @@ def text(run: Analysis, reference: float | None = None, words: str | None = None
 def headline(run: Analysis) -> dict[str, Any]:
     """The part of `as_dict` that costs nothing to work out."""
     answer, check = run.outcome.answer, run.outcome.answer.verification
-    return _for_json(
+    return for_json(
         {
             "format_version": RESULT_FORMAT_VERSION,
             "method": run.outcome.method,
@@ -54,23 +55,20 @@ def headline(run: Analysis) -> dict[str, Any]:
     )
 
 
-def as_dict(run: Analysis) -> dict[str, Any]:
-    details: dict[str, Any] = {"inputs": run.names, "history": run.outcome.history}
-    if run.has_surrogate:
-        details |= {
-            "importances": run.importances,
-            "component_shares": run.component_shares,
-            "regions": [dataclasses.asdict(region) for region in run.regions],
-            "sensitivities": run.sensitivities,
-            "threshold_sensitivity": run.threshold_sensitivity,
-        }
-    return headline(run) | _for_json(details)
+def as_dict(run: Analysis, dossier: Dossier | None = None) -> dict[str, Any]:
+    dossier = dossier or Dossier(run)
+    found = headline(run) | for_json(dossier.as_dict())
+    if dossier.checks is not None:
+        found["verification"] |= for_json(dossier.checks)
+    return found
 
 
-def _for_json(value: Any) -> Any:
+def for_json(value: Any) -> Any:
     """JSON has no NaN or infinity, so those become null."""
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
     if isinstance(value, dict):
-        return {name: _for_json(item) for name, item in value.items()}
+        return {name: for_json(item) for name, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [_for_json(item) for item in (value.tolist() if isinstance(value, np.ndarray) else value)]
+        return [for_json(item) for item in (value.tolist() if isinstance(value, np.ndarray) else value)]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,101 @@
+"""All that is said of one run beyond its answer, gathered once for the JSON and the report.
+
+A part that cannot be worked out is None, with a warning, and takes no other part with it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any, TypeVar
+
+from . import effects, facts, unanswered
+from .analysis import Analysis, Region
+from .criterion import Units, breaches, criterion
+
+T = TypeVar("T")
+
+
+class Dossier:
+    """``ids`` name the evaluations, which are otherwise counted from 1."""
+
+    def __init__(self, run: Analysis, units: Units | None = None, ids: Sequence[int] | None = None) -> None:
+        self.run, self.units, self.warnings = run, units or {}, list[str]()
+        self.ids = ids or range(1, run.outcome.evaluations.size + 1)
+        self.outputs = run.limits.labels(run.num_outputs)
+        self.breaches = breaches(run.limits, run.num_outputs)
+        self.criterion = criterion(run.limits, run.num_outputs, self.units)
+        self.correlations = facts.correlations(run)
+        self.failures = facts.failures(run, self.ids)
+
+        self.at_medians = self._tried("The outputs at the medians", lambda: facts.at_medians(run))
+        self.fits = self._tried("The leave-one-out errors", lambda: facts.fits(run))
+        self.checks = self._tried("The count of checks that agreed", lambda: facts.checks(run))
+        self.no_answer = self._tried("The share of evaluations with no answer", lambda: unanswered.counting(run))
+        self.importances = self._tried("The importances", lambda: run.importances)
+        self.component_shares = self._tried("The outputs' shares", lambda: run.component_shares)
+        self.regions = self._tried("The failure regions", lambda: run.regions)
+        self.broken = self._tried(
+            "The limits broken in each region", lambda: [facts.broken_at(run, region) for region in self.regions or ()]
+        )
+        self.sensitivities = self._tried("The derivatives in the parameters", lambda: run.sensitivities)
+        self.threshold_sensitivity = self._tried("The derivatives in the limits", lambda: run.threshold_sensitivity)
+        explained = facts.is_explained(run)
+        self.exposures = self._tried("The limits' shares", lambda: facts.exposures(run)) if explained else None
+        self.effects = self._tried("The sensitivities", lambda: effects.effects(run)) if explained else None
+
+    def _tried(self, what: str, work: Callable[[], T]) -> T | None:
+        try:
+            return work() if self.run.has_surrogate else None
+        except Exception as error:  # Whatever it is, it must not cost the user the answer.
+            self.warnings.append(f"{what} could not be worked out: {trouble(error)}")
+            return None
+
+    def as_dict(self) -> dict[str, Any]:
+        run = self.run
+        found: dict[str, Any] = {
+            "inputs": run.names,
+            "distributions": {name: repr(law) for name, law in run.outcome.problem.inputs.items()},
+            "correlations": self.correlations,
+            "criterion": self.criterion,
+            "outputs": {name: self._output(k) for k, name in enumerate(self.outputs)},
+            "failures": self.failures,
+            "history": run.outcome.history,
+            "warnings": self.warnings,
+        }
+        if run.has_surrogate:
+            found |= {
+                "importances": self.importances,
+                "component_shares": self.component_shares,
+                "regions": None if self.regions is None else [self._region(*item) for item in enumerate(self.regions)],
+                "sensitivities": self.sensitivities,
+                "threshold_sensitivity": self.threshold_sensitivity,
+                "effects": self.effects,
+                "no_answer": self.no_answer,
+            }
+        return found
+
+    def _region(self, index: int, region: Region) -> dict[str, Any]:
+        return asdict(region) | {"breaks": _at(self.broken, index)}
+
+    def _output(self, k: int) -> dict[str, Any]:
+        name = self.outputs[k]
+        limits = {
+            breach.side: {"value": breach.limit}
+            | (asdict(self.exposures[i]) if self.exposures else {"share": None, "derivative": None})
+            for i, breach in enumerate(self.breaches)
+            if breach.output == name
+        }
+        return {
+            "unit": self.units.get(name),
+            "limits": limits,
+            "at_medians": _at(self.at_medians, k),
+            "leave_one_out": _at(self.fits, k),
+        }
+
+
+def trouble(error: Exception) -> str:
+    """One line on what went wrong."""
+    return ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]])
+
+
+def _at(items: Sequence[T] | None, index: int) -> T | None:
+    return None if items is None else items[index]

@@ -1,0 +1,62 @@
+"""Sensitivities that can be compared: what a like change in each input, or in a limit, does to P_F.
+
+P_F is far from linear over such a change, but the reliability index is close to it. So each
+derivative is carried over its step in the index, which is exact for a shift in a linear problem.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .analysis import Analysis
+from .marginals import marginals
+
+STEP = 0.1
+# If more of the flux than this crosses where an input's quantile stands still, it has no derivative.
+_STUCK_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Changes in P_F. The input keeps the shape of its distribution, and its correlations."""
+
+    input: str
+    step: float  # a tenth of its deviation
+    shift: float | None  # if every value rises by the step
+    scatter: float | None  # if every value lies a tenth further from the mean
+
+
+def effects(run: Analysis) -> list[Effect]:
+    """The largest first."""
+    probability, found = run.outcome.answer.probability, []
+    for (i, marginal), flux in zip(marginals(run).items(), np.asarray(run.boundary.flux), strict=True):
+        values, slopes, (centre, deviation) = marginal.values, marginal.stretch, marginal.centre_and_deviation
+        # Moving a quantile by dx is the same as moving its score by dx / stretch.
+        moves = (slopes > 0) & np.isfinite(slopes) & np.isfinite(values)
+        pull = flux[moves] / slopes[moves]
+        shift = scatter = None
+        if np.abs(flux[~moves]).sum() <= _STUCK_SHARE * np.abs(flux).sum():
+            shift = carried(probability, STEP * deviation * pull.sum())
+            # The index falls about as a power of the scatter, so this step is taken in its logarithm.
+            scatter = carried(probability, math.log1p(STEP) * pull @ (values[moves] - centre))
+        found.append(Effect(input=run.names[i], step=STEP * deviation, shift=shift, scatter=scatter))
+    return sorted(found, key=lambda effect: -max(abs(effect.shift or 0), abs(effect.scatter or 0)))
+
+
+def carried(probability: float, linear_change: float) -> float:
+    """The change in P_F, given what it would be if P_F were linear."""
+    from scipy.special import ndtr, ndtri
+
+    if not 0 < probability < 1:
+        return 0.0
+    score = ndtri(probability)
+    return float(ndtr(score + linear_change * math.sqrt(2 * math.pi) * math.exp(score**2 / 2)) - probability)
+
+
+def limit_effect(part: float, derivative: float) -> tuple[float, float]:
+    """A round rise in a limit that moves its ``part`` of P_F by about a tenth, and the change that it makes."""
+    wanted = STEP * part / abs(derivative)
+    power = math.floor(math.log10(wanted))
+    rise = min((float(f"{lead}e{power}") for lead in (1, 2, 5, 10)), key=lambda step: abs(math.log(step / wanted)))
+    return rise, carried(part, derivative * rise)

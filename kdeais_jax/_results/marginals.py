@@ -1,0 +1,62 @@
+"""Each random input as a table of quantiles, so that describing and drawing it compiles one program and no more."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from .._jax.compiling import compiled, numerics
+from .._problem.joint import Joint, knots
+from .analysis import Analysis
+
+# If more of an input's variance than this lies beyond six deviations, it has none to speak of.
+_WILD_SHARE = 0.05
+# Past this score a bounded input's quantiles are all one number, and say nothing of the score.
+_FARTHEST = 7.0
+
+
+@dataclass(frozen=True)
+class Marginal:
+    values: Float[np.ndarray, " knots"]
+    stretch: Float[np.ndarray, " knots"]  # the slope of the values in the normal score
+
+    def at(self, scores: ArrayLike) -> np.ndarray:
+        return np.interp(np.asarray(scores), knots(), self.values)
+
+    def scores(self, x: ArrayLike) -> np.ndarray:
+        kept = np.abs(knots()) <= _FARTHEST
+        return np.interp(np.asarray(x), self.values[kept], knots()[kept])
+
+    @property
+    def spread(self) -> float:
+        """Half the range from 16% to 84%."""
+        return float(self.at(1) - self.at(-1)) / 2
+
+    @functools.cached_property
+    def centre_and_deviation(self) -> tuple[float, float]:
+        """The moments, or for a tail too heavy to have them, the median and the `spread`."""
+        weights = np.exp(-(knots() ** 2) / 2)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = np.average(self.values, weights=weights)
+            terms = weights * (self.values - mean) ** 2 / weights.sum()
+        if np.isfinite(terms.sum()) and terms[np.abs(knots()) > 6].sum() <= _WILD_SHARE * terms.sum():
+            return float(mean), math.sqrt(terms.sum())
+        return float(self.at(0)), self.spread
+
+
+def marginals(run: Analysis) -> dict[int, Marginal]:
+    """By column of x."""
+    with numerics("float64"):
+        values, stretch = (np.asarray(table).T for table in _quantiles(run.joint))
+    return {i: Marginal(values=values[k], stretch=stretch[k]) for k, i in enumerate(run.joint.random)}
+
+
+@compiled()
+def _quantiles(joint: Joint) -> tuple[Float[Array, "knots d"], Float[Array, "knots d"]]:
+    scores = np.outer(knots(), np.ones(len(joint.random)))
+    return jax.jvp(functools.partial(joint.by_column, "from_normal"), (jnp.asarray(scores),), (jnp.ones(scores.shape),))

@@ -32,12 +32,13 @@ def study(folder, delay, workers, budget):
 def finish(command):
     start = time.perf_counter()
     result = json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
+    del result["study"]["date"]
     return result, time.perf_counter() - start
 
 
 def kills(folder, quick):
     count, budget = (2, 30) if quick else (20, 150)
-    expected, rng = finish(study(folder, 0, 1, budget)[0])[0], random.Random(0)
+    expected, rng = finish(study(folder, 0.3, 1, budget)[0])[0], random.Random(0)
     command, log = study(folder, 0.3, 4, budget)
     for kill in range(count):
         before = log.read_text()
@@ -53,7 +54,7 @@ def kills(folder, quick):
     return (
         f"Killed with SIGKILL at {count} random moments, a study of {budget} evaluations with four workers repeated "
         f"{len(finished) - len(set(finished))} of them.\nIts `result.json` was "
-        f"{'identical to' if same else 'NOT'} that of an unbroken run with one worker."
+        f"{'identical to' if same else 'NOT'} that of an unbroken run with one worker, but for its date."
     )
 
 

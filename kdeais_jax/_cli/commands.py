@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .cache import enable_cache
-from .exit_codes import CONVERGED, NOT_CONVERGED
+from .exit_codes import CONVERGED, NOT_CONVERGED, TROUBLE
 
 
 def _warn(message: str) -> None:
@@ -30,11 +30,11 @@ def demo(arguments: Namespace) -> int:
 
     from .._drivers.estimate import estimate
     from .._jax.pytree import replaced
-    from .._results import plots, summary
+    from .._results import canvas, summary
     from .._results.result import analysis_of
 
     if arguments.plot is not None:
-        plots.require_writable(arguments.plot)
+        canvas.require_writable(arguments.plot)
     problem = replaced(benchmark.problem, limit_state=jax.jit(benchmark.problem.limit_state))
     result = estimate(problem, config=config, seed=arguments.seed)
     if arguments.json:
@@ -47,7 +47,11 @@ def demo(arguments: Namespace) -> int:
     else:
         print(f"{'Benchmark':<21}{benchmark.name}\n{summary.text(analysis_of(result), benchmark.reference)}")
     if arguments.plot is not None:
-        result.plot(arguments.plot)
+        try:
+            result.plot(arguments.plot)
+        except Exception as error:  # The answer stands, whatever the picture's trouble.
+            _warn(f"The plot could not be saved: {error}")
+            return TROUBLE
     return CONVERGED
 
 
@@ -146,10 +150,11 @@ def tell(arguments: Namespace) -> int:
 
 def _standing(arguments: Namespace) -> tuple[Any, Any]:
     enable_cache()
-    from .._study.folder import Standing, default_folder, inspected
+    from .._study.folder import default_folder, inspected
+    from .._study.standing import Standing
 
     folder = default_folder(arguments.folder) if arguments.folder.is_file() else arguments.folder
-    return Standing(inspected(folder)), folder
+    return Standing(inspected(folder), folder), folder
 
 
 def status(arguments: Namespace) -> int:

@@ -1,50 +1,53 @@
-"""Pictures of a result. Matplotlib loads on first use, and its global state is left alone."""
+"""Pictures of a result. Each function draws one panel. Names are the user's, so none is parsed as mathematics."""
 
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any
+import itertools
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
-from .._problem import checks as check
-from .._problem.joint import to_physical
+from . import canvas, facts, unanswered
 from .analysis import Analysis
+from .criterion import Units, breaches
+from .marginals import marginals
 
-Panel = Callable[[Analysis, Any], None]
-_BLUE, _RED, _GREY = "#1f5fa8", "#c8372d", "#6b7480"
-_MAX_BARS = 15
-_GRID = 200
-
-
-def figure_of(run: Analysis, panels: Sequence[Panel]) -> Any:
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(4.6 * len(panels), 3.7), layout="constrained")
-    for panel, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
-        axes.spines[["top", "right"]].set_visible(False)
-        panel(run, axes)
-    return figure
+_BLUE, _RED, _GREY, _PALE, _INK = "#1f5fa8", "#c8372d", "#6b7480", "#a9b0ba", "#222222"
+_TINT = 0.2
+# Told apart in grey too, since reports are printed.
+_COLOURS = (_RED, "#6a3d9a", "#b36b00", "#00796b", _BLUE)
+_DASHES, _MARKERS = ("solid", "dashed", "dashdot", "dotted"), "x^sDv"
+_MAX_BARS, _MAX_STRIPS, _MAX_LINES, _MAX_LABEL = 15, 8, 8, 30
+_GRID = 160
+# An interval that reaches this many times the estimate is drawn on a logarithmic scale.
+_WIDE_INTERVAL = 5
+# The inches that a column of a legend needs.
+_LEGEND_COLUMN = 1.7
+# Margins that span more than this many times their median are drawn on a scale that turns logarithmic.
+_WIDE_SPAN = 300
 
 
-def require_writable(path: Path) -> None:
-    """Refuse, before a run, a picture that could not be saved after it."""
-    from matplotlib.backend_bases import FigureCanvasBase
-
-    check.one_of("The plot's file type", path.suffix[1:].lower(), FigureCanvasBase.get_supported_filetypes())
-    if not path.absolute().parent.is_dir():
-        raise ValueError(f"The plot's folder {path.parent} does not exist.")
-
-
-def overview(run: Analysis) -> Any:
-    explained = run.has_surrogate and run.outcome.answer.probability > 0
-    return figure_of(run, [convergence, *[boundary] * has_boundary(run), *[importances] * explained])
+def overview(run: Analysis) -> "Figure":
+    panels: list[canvas.Panel] = [partial(convergence, run)]
+    if has_boundary(run):
+        panels.append(partial(boundary, run, with_proposal=len(run.joint.random) == 2))
+    if facts.is_explained(run):
+        panels.append(partial(importances, run))
+    return canvas.figure_of(panels, (4.6 * len(panels), 4.2))
 
 
 def has_boundary(run: Analysis) -> bool:
-    return run.has_surrogate and len(run.joint.random) == 2
+    """With no failure to go by, nothing says which two inputs to draw."""
+    return facts.is_explained(run) or (run.has_surrogate and len(run.joint.random) <= 2)
 
 
-def convergence(run: Analysis, axes: Any) -> None:
+def convergence(run: Analysis, axes: "Axes") -> None:
     history, final = run.outcome.history, run.outcome.answer.probability
     counts = history["num_evaluations"]
     if "lower" in history:
@@ -54,61 +57,208 @@ def convergence(run: Analysis, axes: Any) -> None:
     if "mis" in history:
         axes.plot(counts, history["mis"], color=_GREY, label="MIS")
     axes.plot(counts, history["probability"], ".-", color=_BLUE, label="MF-MIS" if "mis" in history else "estimate")
-    if final > 0:
-        axes.set_ylim(0, min(max(2 * final, 1.1 * run.outcome.answer.interval.upper), 1.02))
-    axes.set(xlabel="evaluations", ylabel="failure probability", title="Convergence")
+    lower, upper = run.outcome.answer.interval
     axes.ticklabel_format(axis="y", scilimits=(-2, 2))
-    axes.legend(frameon=False, loc="lower right")
+    if upper > _WIDE_INTERVAL * final > 0:
+        axes.set(yscale="log", ylim=(max(lower, final / 30) / 3, min(3 * upper, 1.2)))
+    elif final > 0:
+        axes.set_ylim(0, min(max(2 * final, 1.1 * upper), 1.02))
+    axes.set(xlabel="evaluations", ylabel="failure probability", title="Convergence")
+    axes.locator_params(axis="x", integer=True)
+    axes.legend(frameon=False, loc="best")
 
 
-def boundary(run: Analysis, axes: Any) -> None:
-    """The learnt boundary, the proposal's density in shades, and the evaluated points."""
-    joint, x = run.joint, run.outcome.evaluations.x
-    columns = joint.random
-    with run.numerics():
-        bulk = np.asarray(to_physical(joint, np.array([[-3.0, -3.0], [3.0, 3.0]])))
-    corners = np.vstack([x, bulk])[:, columns]
-    sides = [np.linspace(low, high, _GRID) for low, high in zip(corners.min(0), corners.max(0), strict=True)]
-    grid = np.tile(bulk[0], (_GRID, _GRID, 1))
+def leading_inputs(run: Analysis) -> list[int]:
+    """The columns of the two random inputs that matter most, in their own order."""
+    random = run.joint.random
+    return random if len(random) <= 2 else sorted(sorted(random, key=lambda i: -run.importances[run.names[i]])[:2])
+
+
+def boundary(
+    run: Analysis, axes: "Axes", *, units: Units | None = None, region: int = 0, with_proposal: bool = False
+) -> None:
+    """The surrogate's failure domain over the leading inputs. The others stay at a region's most likely point."""
+    if len(run.joint.random) == 1:
+        return _along_one_input(run, axes, units or {})
+    columns, is_whole = leading_inputs(run), len(run.joint.random) == 2
+    points = np.array([list(found.point.values()) for found in run.regions] if facts.is_explained(run) else [])
+    held = points[region] if len(points) else facts.medians(run)
+    shown = np.vstack([run.outcome.evaluations.x, *points]) if is_whole else held[None]
+    sides = _sides(run, columns, shown)
+    grid = np.tile(held, (_GRID, _GRID, 1))
     grid[..., columns] = np.stack(np.meshgrid(*sides), axis=-1)
-    density, soft = np.nan_to_num(run.density(run.fitted.proposal, grid), posinf=0), run.soft_failure(grid)
-    axes.contourf(
-        *sides, np.sqrt(density / max(density.max(), 1e-300)), np.linspace(0.05, 1, 9), cmap="Blues", vmax=1.4
-    )
-    if np.nanmin(soft) < 0.5 < np.nanmax(soft):
-        axes.contour(*sides, soft, [0.5], colors=_RED, linewidths=1.2)
-    silent = run.outcome.unanswered
-    failing = (run.soft_failure(x) > 0.5) & ~silent
-    kinds = [(~failing & ~silent, "o", "#222222", "safe"), (failing, "o", _RED, "fails")]
-    for shown, marker, colour, label in kinds + [(silent, "x", _GREY, "no answer")] * bool(silent.any()):
-        axes.scatter(*x[shown][:, columns].T, s=10, marker=marker, color=colour, label=label, clip_on=False, zorder=3)
-    axes.set_title("Boundary and proposal")
+
+    keys = _shade(run, axes, sides, grid)
+    if with_proposal:
+        density = np.nan_to_num(run.density(run.fitted.proposal, grid), posinf=0)
+        shades = np.sqrt(density / max(density.max(), 1e-300))
+        axes.contourf(*sides, shades, np.linspace(0.05, 1, 9), cmap="Blues", vmax=1.4, zorder=0)
+    keys += _limit_lines(run, axes, sides, grid, units or {})
+    if is_whole:
+        keys += _evaluations(run, axes, run.outcome.evaluations.x[:, columns])
+    keys += axes.plot(*facts.medians(run)[columns], "+", color=_BLUE, ms=10, mew=1.8, zorder=4, label="medians")
+    if len(points):
+        marked = (points if is_whole else held[None])[:, columns].T
+        keys += axes.plot(*marked, "*", color="gold", mec=_INK, ms=12, zorder=4, label="most likely failure")
+    place = f"failure point {region + 1}" if len(points) else "the medians"
+    axes.set_title("Boundary and proposal" if with_proposal else "Boundary" if is_whole else f"Others as at {place}")
     axes.set_xlabel(run.names[columns[0]], parse_math=False)
     axes.set_ylabel(run.names[columns[1]], parse_math=False)
-    axes.legend(
-        fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handletextpad=0, borderaxespad=0
-    )
+    _legend_below(axes, keys)
 
 
-def importances(run: Analysis, axes: Any) -> None:
-    names, shares = zip(*sorted(run.importances.items(), key=lambda item: item[1])[-_MAX_BARS:], strict=True)
+def _sides(run: Analysis, columns: list[int], shown: Float[np.ndarray, "m inputs"]) -> list[np.ndarray]:
+    """Values of each column that span its bulk, and reach a little past the points to be shown."""
+    sides, laws = [], marginals(run)
+    for i in columns:
+        scores = laws[i].scores(shown[:, i])
+        low, high = laws[i].at([min(scores.min() - 1, -3.5), max(scores.max() + 1, 3.5)])
+        sides.append(np.linspace(low, high, _GRID))
+    return sides
+
+
+def _shade(run: Analysis, axes: "Axes", sides: list[np.ndarray], grid: np.ndarray) -> list["Artist"]:
+    from matplotlib.patches import Patch
+
+    keys: list[Artist] = []
+    soft = np.nan_to_num(run.soft_failure(grid))
+    if soft.max() > 0.5:
+        axes.contourf(*sides, soft, [0.5, 2], colors=_RED, alpha=_TINT)
+        keys.append(Patch(color=_RED, alpha=_TINT, lw=0, label="failure"))
+    silent = unanswered.in_region(run, np.nan_to_num(facts.normal(run, grid.reshape(-1, grid.shape[-1]))))
+    if silent.any():
+        hatched = axes.contourf(*sides, silent.reshape(soft.shape), [0.5, 2], colors="none", hatches=["///"])
+        hatched.set(edgecolor=_GREY, linewidth=0)
+        keys.append(Patch(fill=False, hatch="///", color=_GREY, lw=0, label="no answer expected"))
+    return keys
+
+
+def _limit_lines(
+    run: Analysis, axes: "Axes", sides: list[np.ndarray], grid: np.ndarray, units: Units
+) -> list["Artist"]:
+    margins = np.moveaxis(facts.limit_margins(run, run.predict(grid)[0]), -1, 0)
+    styles = zip(itertools.cycle(_COLOURS), itertools.cycle(_DASHES))
+    keys: list[Artist] = []
+    for breach, margin, (colour, dashes) in zip(breaches(run.limits, run.num_outputs), margins, styles, strict=False):
+        if (margin < 0).any() and (margin > 0).any():
+            axes.contour(*sides, margin, [0], colors=colour, linestyles=dashes, linewidths=1.4)
+            keys += axes.plot([], [], color=colour, ls=dashes, label=breach.words(units))
+    return keys[:_MAX_LINES]
+
+
+def _evaluations(run: Analysis, axes: "Axes", points: Float[np.ndarray, "n 2"]) -> list["Artist"]:
+    silent = run.outcome.unanswered
+    failing = run.limits.fail(run.outcome.evaluations.outputs) & ~silent
+    kinds = [(~failing & ~silent, "o", _INK, "safe"), (failing, "s", _RED, "failed"), (silent, "x", _GREY, "no answer")]
+    return [
+        axes.scatter(
+            points[shown, 0], points[shown, 1], s=9, marker=marker, color=colour, label=f"evaluation: {label}", zorder=3
+        )
+        for shown, marker, colour, label in kinds
+        if shown.any()
+    ]
+
+
+def _along_one_input(run: Analysis, axes: "Axes", units: Units) -> None:
+    """With one random input the boundary is a few points, so draw the output that matters most against it."""
+    (column,), x, outputs = run.joint.random, run.outcome.evaluations.x, run.outcome.evaluations.outputs
+    k = int(np.argmax(run.component_shares))
+    name = run.limits.labels(run.num_outputs)[k]
+    line = np.tile(facts.medians(run), (_GRID, 1))
+    line[:, column] = side = _sides(run, [column], x)[0]
+    fails, height = run.soft_failure(line) > 0.5, axes.get_xaxis_transform()
+    keys: list[Artist] = [
+        axes.fill_between(side, 0, 1, fails, color=_RED, alpha=_TINT, lw=0, transform=height, label="failure")
+    ]
+    keys += axes.plot(side, run.predict(line)[0][:, k], color=_BLUE, label="surrogate")
+    for breach, dashes in zip(breaches(run.limits, run.num_outputs), itertools.cycle(_DASHES)):
+        if breach.output == name:
+            keys.append(axes.axhline(breach.limit, color=_RED, ls=dashes, label=breach.words(units)))
+    # One with no answer has no height, and stands on the lowest limit.
+    heights = np.where(run.outcome.unanswered, np.broadcast_to(run.limits.threshold, run.num_outputs)[k], outputs[:, k])
+    keys += _evaluations(run, axes, np.column_stack([x[:, column], heights]))
+    axes.set_title("Boundary")
+    axes.set_xlabel(run.names[column], parse_math=False)
+    axes.set_ylabel(_titled(name, units), parse_math=False)
+    _legend_below(axes, keys)
+
+
+def importances(run: Analysis, axes: "Axes") -> None:
+    random = [(run.names[i], run.importances[run.names[i]]) for i in run.joint.random]
+    names, shares = zip(*sorted(random, key=lambda item: item[1])[-_MAX_BARS:], strict=True)
     axes.bar_label(
         axes.barh(range(len(names)), shares, 0.6, color=_BLUE), [f"{share:.0%}" for share in shares], padding=3
     )
-    axes.set_yticks(range(len(names)), [name[:30] for name in names], parse_math=False)
+    axes.set_yticks(range(len(names)), [name[:_MAX_LABEL] for name in names], parse_math=False)
     axes.set(xlim=(0, 1.1), xticks=[], title="Importance")
 
 
-def cross_validation(run: Analysis, axes: Any) -> None:
-    actual, predicted, _ = run.leave_one_out
-    axes.axline((actual.mean(), actual.mean()), slope=1, color=_GREY, lw=0.8)
-    for component in range(actual.shape[1]):
-        axes.plot(actual[:, component], predicted[:, component], ".")
-    axes.set(xlabel="solver", ylabel="surrogate, without that point", title="Leave one out")
+def cross_validation(run: Analysis, axes: "Axes", *, output: int, units: Units) -> None:
+    name, table = run.limits.labels(run.num_outputs)[output], run.leave_one_out
+    actual, predicted = table.actual[:, output], table.predicted[:, output]
+    limits = [value for k, _, value in run.limits.each(run.num_outputs) if k == output]
+    distances = np.abs(actual - limits[0])
+    if distances.max() > _WIDE_SPAN * (width := max(np.median(distances), abs(limits[0]))) > 0:
+        axes.set_xscale("asinh", linear_width=width)
+        axes.set_yscale("asinh", linear_width=width)
+    ends = [min(actual.min(), *limits), max(actual.max(), *limits)]
+    axes.plot(ends, ends, color=_GREY, lw=0.8)
+    for value in limits:
+        axes.axvline(value, color=_RED, lw=0.8, ls="dashed")
+        axes.axhline(value, color=_RED, lw=0.8, ls="dashed")
+    axes.plot(actual, predicted, ".", color=_BLUE)
+    axes.set_title(_titled(name, units), parse_math=False, weight="bold")
+    axes.set(xlabel="solver", ylabel="surrogate, without that point")
 
 
-def standardised_errors(run: Analysis, axes: Any) -> None:
-    errors = run.leave_one_out.errors
+def standardised_errors(run: Analysis, axes: "Axes", *, output: int) -> None:
+    errors = run.leave_one_out.errors[facts.measured(run, output), output]
     axes.axhspan(-2, 2, color=_BLUE, alpha=0.1, lw=0)
-    axes.plot(np.arange(1, len(errors) + 1), errors, ".")
-    axes.set(xlabel="evaluation", ylabel="error / deviation", title=f"{np.mean(np.abs(errors) <= 2):.0%} within 2")
+    axes.plot(np.arange(1, len(errors) + 1), errors, ".", color=_BLUE)
+    axes.locator_params(axis="x", integer=True)
+    axes.set(xlabel="evaluations, in order", ylabel="error / deviation")
+    name = run.limits.labels(run.num_outputs)[output]
+    axes.set_title(f"{name[:_MAX_LABEL]}: {np.mean(np.abs(errors) <= 2):.0%} within 2", parse_math=False)
+
+
+def unanswered_strips(run: Analysis, axes: "Axes", *, groups: Sequence[tuple[str, Sequence[int]]]) -> None:
+    """A strip for each input, with each labelled group of evaluations' rows on a line of its own."""
+    x, silent = run.outcome.evaluations.x, run.outcome.unanswered
+    scores = np.array([law.scores(x[:, i]) for i, law in marginals(run).items()])
+    usual = scores[:, ~silent].mean(axis=1)
+    apart = sum(np.abs(np.sum(scores[:, rows] - usual[:, None], axis=1)) for _, rows in groups)
+    order = np.argsort(-apart)[:_MAX_STRIPS]
+    styles = zip(f".{_MARKERS}", (_PALE, *_COLOURS), strict=True)
+    kinds = list(zip([("answered", np.flatnonzero(~silent).tolist()), *groups], styles, strict=False))
+    keys: list[Artist] = []
+    for offset, ((label, rows), (marker, colour)) in zip(np.linspace(-0.27, 0.27, len(kinds)), kinds, strict=True):
+        heights = np.repeat(np.arange(len(order)) + offset, len(rows))
+        keys += axes.plot(scores[order][:, rows].ravel(), heights, marker, color=colour, ms=3.5, label=label)
+    for row in range(0, len(order), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="#f1f3f6", lw=0, zorder=0)
+    names = [run.names[run.joint.random[i]][:_MAX_LABEL] for i in order]
+    axes.set_yticks(range(len(order)), names, parse_math=False)
+    axes.set(ylim=(len(order) - 0.5, -0.5), xlabel="normal score: deviations from the median")
+    axes.legend(handles=keys, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), handletextpad=0)
+
+
+def strips_height(run: Analysis) -> float:
+    return 0.7 + 0.36 * max(min(len(run.joint.random), _MAX_STRIPS), 3)
+
+
+def _titled(name: str, units: Units) -> str:
+    return f"{name} ({units[name]})" if name in units else name
+
+
+def _legend_below(axes: "Axes", keys: list["Artist"]) -> None:
+    # Matplotlib leaves out a label that starts with an underscore, as an output's name may.
+    labels = [f" {key.get_label()}" for key in keys]
+    place: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, -0.17),
+        "columnspacing": 0.8,
+        "handletextpad": 0.2,
+    }
+    columns = max(int(axes.figure.bbox.width / axes.figure.dpi / len(axes.figure.axes) / _LEGEND_COLUMN), 1)
+    for text in axes.legend(keys, labels, fontsize="small", ncols=columns, frameon=False, **place).get_texts():
+        text.set_parse_math(False)

@@ -13,9 +13,10 @@ from .._drivers.estimate import drive
 from .._drivers.executors import Workers
 from .._drivers.logbook import Logbook
 from .._drivers.search import Search, SolverError
-from .folder import EVALUATIONS, Standing, opened, write_atomically, write_provenance
+from .folder import EVALUATIONS, REPORT, RESULT, opened, write_atomically, write_provenance
 from .report import render
 from .schema import Simulator
+from .standing import Standing
 from .study import Study
 from .tables import Row, as_csv, read_results
 
@@ -43,10 +44,10 @@ def run(study: Study, folder: Path, same_solver: bool, warn: Callable[[str], Non
 
 def publish(session: Search, folder: Path) -> Standing:
     """Write result.json and report.html, if the study is finished."""
-    standing = Standing(session)
+    standing = Standing(session, folder)
     if standing.finished:
-        write_atomically(folder / "result.json", json.dumps(standing.as_dict(), indent=2, ensure_ascii=False) + "\n")
-        write_atomically(folder / "report.html", render(standing))
+        write_atomically(folder / RESULT, json.dumps(standing.as_dict(), indent=2, ensure_ascii=False) + "\n")
+        write_atomically(folder / REPORT, render(standing))
     return standing
 
 

@@ -5,22 +5,19 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._drivers.journal import Journal, read_records
 from .._drivers.search import Search
 from .._problem.problem import limits_of
-from .._results import summary
-from .._results.result import Result, analysis_of
-from .schema import validated
+from .schema import StudyFile, validated
 from .solver import Solver
 from .study import Study, in_study_words
 from .tables import as_csv
 
 JOURNAL, SETTINGS, EVALUATIONS = "journal.jsonl", "study.json", "evaluations"
-PROVENANCE = "provenance.json"
+PROVENANCE, RESULT, REPORT = "provenance.json", "result.json", "report.html"
 
 
 def default_folder(study_path: Path) -> Path:
@@ -64,65 +61,18 @@ def write_provenance(folder: Path, study: Study, solver: Solver) -> None:
     write_atomically(folder / PROVENANCE, json.dumps(facts, indent=2) + "\n")
 
 
+def stored_file(folder: Path) -> StudyFile:
+    """The study as it was last run."""
+    return validated(json.loads((folder / SETTINGS).read_bytes()), folder / SETTINGS)
+
+
 def inspected(folder: Path) -> Search:
     """The folder's session as it stands, read without the lock and never written back."""
     if not (folder / JOURNAL).is_file() or not (folder / SETTINGS).is_file():
         raise ValueError(f"{folder} is not a study's folder: it has no {JOURNAL} and {SETTINGS}.")
-    file = validated(json.loads((folder / SETTINGS).read_bytes()), folder / SETTINGS)
-    session = Study.of(file, folder / SETTINGS).session()
+    session = Study.of(stored_file(folder), folder / SETTINGS).session()
     session.book.replay(read_records(folder / JOURNAL)[0][1:])
     return session
-
-
-class Standing:
-    """Where a session stands: its result, if it has one yet, and what is outstanding."""
-
-    def __init__(self, session: Search) -> None:
-        self.finished = session.finished
-        self.names, self.points = session.problem.names, list(session.book.points.values())
-        self.result: Result | None = None if session.state is None else session.result()
-        told = [point for point in self.points if point.told and point.u is not None]
-        self.failed = [point for point in told if point.output is None]
-        self.counts = {
-            "num_evaluations": len(told),
-            "num_failed_evaluations": len(self.failed),
-            "num_pending": len(session.book.untold()),
-            "num_set_aside": sum(point.told and point.u is None for point in self.points),
-        }
-
-    @property
-    def status(self) -> str:
-        counts = self.counts
-        status = (
-            f"Not finished: {counts['num_evaluations']} evaluations so far, of which "
-            f"{counts['num_failed_evaluations']} gave no answer, and {counts['num_pending']} outstanding."
-        )
-        if self.finished and self.result is not None:
-            status = self.result.status
-        if counts["num_set_aside"]:
-            status += (
-                f" {counts['num_set_aside']} stored evaluations are not used, since the inputs can no longer take "
-                "their values."
-            )
-        return status
-
-    def as_dict(self) -> dict[str, Any]:
-        found: dict[str, Any] = {
-            "format_version": summary.RESULT_FORMAT_VERSION,
-            "probability": None,
-            "interval": None,
-            "converged": False,
-        }
-        if self.result is not None:
-            found = (
-                self.result.to_dict()
-                if self.finished
-                else summary.headline(analysis_of(self.result)) | {"converged": False}
-            )
-        return found | self.counts | {"finished": self.finished, "status": self.status}
-
-    def __str__(self) -> str:
-        return self.status if self.result is None else summary.text(analysis_of(self.result), words=self.status)
 
 
 def _evaluations_table(session: Search) -> str:

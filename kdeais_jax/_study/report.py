@@ -1,110 +1,90 @@
-"""report.html: one file, with its pictures inside it, that fetches nothing and runs nothing."""
+"""report.html: the study's own facts, around the sections about its result."""
 
-import base64
-import html
-import io
-import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any
+import json
+import shlex
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from functools import partial
 
-from .._results import plots, summary
-from .._results.result import Result, analysis_of
-from .folder import Standing
-
-_MAX_FAILED_ROWS = 200
-_HEAD = """<!doctype html>
-<html lang="en"><head><meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<link rel="icon" href="data:,">
-<title>Failure probability</title>
-<style>
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 58rem; margin: 2rem auto; padding: 0 1rem; }
-h2 { margin: 2rem 0 .3rem; border-bottom: 1px solid #d5dae1; }
-.scroll { overflow-x: auto; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem 1.4rem .2rem 0; text-align: left; vertical-align: top; white-space: pre-wrap; }
-img { max-width: 100%; }
-.status { padding: .7rem 1rem; border-left: 5px solid #c77700; background: #fff5e5; }
-.status.good { border-color: #23804a; background: #eaf6ee; }
-</style></head><body><h1>Failure probability</h1>
-"""
+from .._results import sections
+from .._results.dossier import Dossier
+from .._results.markup import Html, joined, lead, note, page, section, table, tag, verbatim
+from .record import Record
+from .standing import Standing
 
 
 def render(standing: Standing) -> str:
-    result = standing.result
-    good = standing.finished and result is not None and result.converged
-    parts = [f'<p class="status{" good" * good}">{html.escape(standing.status)}</p>']
-    if result is not None:
-        parts += [_table(None, summary.figures(analysis_of(result)).items()), *_diagnostics(result)]
-    parts.append(
-        _section(
-            "Failed evaluations",
-            f"{len(standing.failed) or 'None'} of the {standing.counts['num_evaluations']} gave no answer.",
-        )
+    record, dossier = standing.record, standing.dossier
+    byline = f"{record.name} · {_when(record)} · kdeais_jax {record.version}"
+
+    def of_result(title: str, write: Callable[[Dossier], Iterator[Html]]) -> Html:
+        return Html() if dossier is None else section(title, partial(write, dossier))
+
+    silence = partial(sections.no_answer, dossier, standing.causes, standing.counts["num_evaluations"])
+    parts = [
+        tag("h1", "Failure probability"),
+        note(byline),
+        _verdict(standing),
+        of_result("Answer" if standing.finished else "Answer so far", sections.answer),
+        of_result("Criterion", sections.outputs),
+        of_result("Inputs", partial(sections.inputs, unused=standing.unused_inputs)),
+        section("What was run", partial(_what_was_run, record)),
+        of_result("How it fails", sections.failures),
+        of_result("Sensitivities", sections.sensitivities),
+        section("Evaluations with no answer", silence),
+        of_result("Verification", sections.verification),
+        of_result("Checks of the surrogate", sections.surrogate),
+        section("Signatures", _signatures) if standing.finished else Html(),
+    ]
+    return page(f"Failure probability: {record.name}", byline, parts)
+
+
+def _verdict(standing: Standing) -> Html:
+    parts, warnings = [tag("p", standing.status)], standing.warnings
+    if warnings:
+        heading = "One warning:" if len(warnings) == 1 else f"{len(warnings)} warnings:"
+        parts += [tag("p", tag("strong", heading)), tag("ul", *(tag("li", warning) for warning in warnings))]
+    return tag("div", *parts, kind="status good" if standing.is_clear else "status")
+
+
+def _what_was_run(record: Record) -> Iterator[Html]:
+    rows: list[tuple[str, object]] = [
+        ("Study", record.name),
+        ("Date", _when(record)),
+        ("Version", f"kdeais_jax {record.version}"),
+        ("Seed", record.seed),
+        ("Settings", _options(record.settings)),
+    ]
+    simulator = dict(record.simulator or {})
+    if record.simulator is None:
+        rows.append(("Solver", "run by the user, through kdeais ask and kdeais tell"))
+    for key in simulator.keys() & {"command", "function"}:
+        words = simulator.pop(key)
+        rows.append((key.capitalize(), verbatim(words if isinstance(words, str) else shlex.join(words))))
+    rows += [("Solver options", _options(simulator))] * bool(simulator)
+    rows += [(f"Output {name}", _options(where)) for name, where in record.patterns.items()]
+    yield table(None, rows, kind="record")
+    if record.digests:
+        yield table(["File", "SHA-256"], [[name, verbatim(digest)] for name, digest in record.digests.items()])
+    elif record.simulator is not None:
+        yield lead("No digest of a deck or a file is recorded.")
+
+
+def _options(options: dict[str, object] | dict[str, str]) -> Html:
+    """As a study file would give them."""
+
+    def spelt(value: object) -> str:
+        return f"'{value}'" if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+    return joined(
+        (tag("span", verbatim(f"{name} = {spelt(value)}"), kind="option") for name, value in options.items()), " "
     )
-    if standing.failed:
-        rows = [[point.id, *point.x, point.details.get("error", "")] for point in standing.failed[:_MAX_FAILED_ROWS]]
-        parts.append(_table(["id", *standing.names, "Cause"], rows))
-    return _HEAD + "\n".join(parts) + "\n</body></html>\n"
 
 
-def _diagnostics(result: Result) -> Iterable[str]:
-    problem = result.problem
-    side = "below" if analysis_of(result).limits.signs == 1 else "above"
-    yield _section(
-        "Problem",
-        f"Failure is an output {side} {problem.threshold}." + (f" System: {problem.system}." if problem.system else ""),
-    )
-    yield _table(["Input", "Distribution"], [[name, repr(law)] for name, law in problem.inputs.items()])
-    yield _section("Convergence", "The estimate after each batch. The last is integrated more finely than the others.")
-    yield _picture(result, plots.convergence, *[plots.boundary] * plots.has_boundary(analysis_of(result)))
-
-    if result.probability > 0:
-        yield _section("Importances", "Each input's share of the direction that leads to failure.")
-        yield _picture(result, plots.importances)
-        yield _section(
-            "Most likely failure points", "One for each region. Distance is from the medians, in standard deviations."
-        )
-        rows = [[f"{region.share:.0%}", f"{region.distance:.2f}", *region.point.values()] for region in result.regions]
-        yield _table(["Share", "Distance", *problem.names], rows)
-        if problem.system is not None:
-            yield _section("Components", "Those that fail together share a failure equally.")
-            yield _table(
-                ["Component", "Share"], [[k, f"{share:.1%}"] for k, share in enumerate(result.component_shares)]
-            )
-        yield _section("Sensitivities", "The change in the failure probability for a unit rise in each parameter.")
-        rows = [[name, *item] for name, slopes in result.sensitivities.items() for item in slopes.items()]
-        yield _table(["Input", "Parameter", "Derivative"], [*rows, ["", "threshold", result.threshold_sensitivity]])
-
-    yield _section(
-        "Checks of the surrogate",
-        "Left: each evaluation against its prediction from all the others. Right: those errors over their "
-        "predicted deviations, of which about 95% should lie within 2.",
-    )
-    yield _picture(result, plots.cross_validation, plots.standardised_errors)
+def _signatures() -> Iterator[Html]:
+    rows = [[role, "", "", ""] for role in ("Prepared by", "Checked by")]
+    yield table(["", "Name", "Date", "Signature"], rows, kind="signatures")
 
 
-def _section(title: str, text: str) -> str:
-    return f"<h2>{html.escape(title)}</h2><p>{html.escape(text)}</p>"
-
-
-def _table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> str:
-    def line(tag: str, cells: Sequence[Any]) -> str:
-        texts = (f"{cell:.5g}" if isinstance(cell, float) else str(cell) for cell in cells)
-        return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
-
-    lines = [line("th", header)] if header else []
-    return '<div class="scroll"><table>' + "\n".join(lines + [line("td", row) for row in rows]) + "</table></div>"
-
-
-def _picture(result: Result, *panels: plots.Panel) -> str:
-    import matplotlib
-
-    image = io.BytesIO()
-    # Text stays text, so the browser's fonts can show names that Matplotlib's lack.
-    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
-        plots.figure_of(analysis_of(result), panels).savefig(image, format="svg", metadata={"Date": None})
-    label = ", ".join(panel.__name__.replace("_", " ") for panel in panels)
-    return f'<img alt="{label}" src="data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}">'
+def _when(record: Record) -> str:
+    return f"{datetime.fromisoformat(record.date):%Y-%m-%d %H:%M} UTC"

@@ -4,7 +4,7 @@ import pytest
 
 from kdeais_jax._cli import main
 
-from .support import edit
+from .support import edit, undated
 
 # Notes each start and each finish, so that a repeated evaluation shows.
 LOGGING_SOLVER = """
@@ -42,7 +42,9 @@ def logging_study(study, kdeais):
     """A study whose solver keeps logs, and the result that an unbroken run with one worker gives."""
     edit(study, "budget = 150", "budget = 30\ntolerance = 0\nbatch_size = 4")
     edit(study, "workers = 4", "workers = 1")
-    expected = kdeais("run", study, "--json", "--out", study.parent / "unbroken", code=3)
-    edit(study, "workers = 1", "workers = 3")
     study.with_name("bar.py").write_text(LOGGING_SOLVER)
+    expected = undated(kdeais("run", study, "--json", "--out", study.parent / "unbroken", code=3))
+    for log in study.parent.glob("*.log"):
+        log.unlink()
+    edit(study, "workers = 1", "workers = 3")
     return study, expected

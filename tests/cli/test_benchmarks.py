@@ -26,6 +26,13 @@ def test_demo(kdeais, tmp_path):
     assert "folder" in kdeais("demo", "--plot", tmp_path / "missing" / "run.png", code=2)
 
 
+def test_trouble_with_the_plot_does_not_hide_the_answer(kdeais, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    printed = kdeais("demo", "rp22", "--seed", 2, "--plot", tmp_path / "run.png", code=1)
+    assert "Converged" in printed
+    assert "plot could not be saved" in printed
+
+
 def test_demo_of_the_papers_method_gives_the_same_from_the_cache():
     words = ["demo", "rp22", "--method", "paper", "--budget", 60, "--json"]
     cold, warm = (json.loads(launch(*words).communicate()[0]) for _ in range(2))

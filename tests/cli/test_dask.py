@@ -7,7 +7,7 @@ import psutil
 from distributed import LocalCluster
 
 from ..support import launch, wait_until
-from .support import edit, lines
+from .support import edit, lines, undated
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 # Holds the one licence while it runs, and waits to be released once `hold` exists.
@@ -63,7 +63,7 @@ def test_a_dask_worker_killed_in_mid_batch_loses_nothing(logging_study):
             wait_until(lambda: len(lines(study.with_name("started.log"))) == 2)
             psutil.Process(next(iter(cluster.workers.values())).pid).kill()
             study.with_name("hold").unlink()
-            assert json.loads(process.communicate(timeout=300)[0]) == expected
+            assert undated(json.loads(process.communicate(timeout=300)[0])) == expected
         finally:
             study.with_name("hold").unlink(missing_ok=True)
             process.kill()

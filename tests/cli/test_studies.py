@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 from ..support import ROOT, bar_reference, is_alive, launch, needs, wait_until
-from .support import edit, example, lines
+from .support import edit, example, lines, undated
 
 
 def test_the_starter_study_from_check_to_report(study, kdeais):
@@ -97,7 +97,7 @@ def test_sigkill_repeats_nothing_and_ctrl_c_ends_the_solvers(logging_study, kdea
     finally:
         hold.unlink()
         process.kill()
-    assert kdeais("run", study, "--json", code=3) == expected
+    assert undated(kdeais("run", study, "--json", code=3)) == expected
     assert len(set(finished := lines(study.with_name("finished.log")))) == len(finished) == 30
 
 
@@ -129,7 +129,7 @@ def test_a_version_1_folder_reports_in_chromium_with_no_request(tmp_path, kdeais
     page = subprocess.run(
         [*command, "--dump-dom", (folder / "probed.html").as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
-    assert "<title>3 pictures, 0 requests</title>" in page
+    assert "<title>4 pictures, 0 requests</title>" in page
     assert "exit code 1" in page
 
 

@@ -1,0 +1,109 @@
+"""What was run, as a study's folder tells it. Nothing here depends on the machine, or on how many workers ran."""
+
+import contextlib
+import json
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+from .. import __version__
+from .._drivers.journal import read_records
+from .._drivers.search import Search
+from .._methods.config import Config
+from .._problem import checks as check
+from .._problem.problem import dimension_of
+from .folder import JOURNAL, PROVENANCE, RESULT
+from .schema import StudyFile
+
+# Of [simulator], these say where and how fast it runs, and not what it answers.
+_LOGISTICS = {"workers", "scheduler"}
+
+
+class Provenance(pydantic.BaseModel):
+    """provenance.json, which only `kdeais run` writes."""
+
+    study: str | None = None
+    digests: dict[str, str] = {}
+    unused_inputs: list[str] = []
+    warnings: list[str] = []
+
+
+@dataclass(frozen=True)
+class Record:
+    name: str
+    date: str  # ISO 8601, in UTC
+    version: str  # of this package, which worked the answer out from the evaluations
+    seed: int
+    settings: dict[str, object]
+    simulator: dict[str, Any] | None  # as in the study file
+    patterns: dict[str, dict[str, str]]  # where each named output is read, if it says
+    digests: dict[str, str]
+
+
+def provenance_of(folder: Path) -> Provenance:
+    try:
+        return Provenance.model_validate_json((folder / PROVENANCE).read_bytes())
+    except FileNotFoundError:
+        return Provenance()
+    except (OSError, ValueError):
+        lost = (
+            f"{PROVENANCE} cannot be read, so the decks' digests and the run's warnings are lost. Run the study again."
+        )
+        return Provenance(warnings=[lost])
+
+
+def record_of(session: Search, folder: Path, file: StudyFile, provenance: Provenance, counts: dict[str, int]) -> Record:
+    read = {
+        name: output.model_dump(include={"pattern", "file"}, exclude_none=True)
+        for name, output in (file.outputs or {}).items()
+    }
+    return Record(
+        name=provenance.study or folder.resolve().name,
+        date=_date(session, folder, counts),
+        version=__version__,
+        seed=file.run.seed,
+        settings=_settings(session) | {"precision": file.run.precision},
+        simulator=file.simulator.model_dump(exclude_defaults=True, exclude=_LOGISTICS) if file.simulator else None,
+        patterns={name: where for name, where in read.items() if where},
+        digests=provenance.digests,
+    )
+
+
+def solver_changes(folder: Path) -> list[str]:
+    """A warning for each time that evaluations were kept though the solver had changed."""
+    found, solver, count = [], dict[str, str](), 0
+    for record in read_records(folder / JOURNAL)[0]:
+        count += record.get("type") == "result" and record["output"] is not None
+        if "solver" in record:
+            changed = [aspect for aspect, digest in solver.items() if digest != (record["solver"] or {}).get(aspect)]
+            solver = record["solver"] or {}
+            if changed and count:
+                found.append(
+                    f"The solver changed ({', '.join(changed)}) after {count} evaluations had answered. They were "
+                    "kept, on the user's word that its outputs are the same."
+                )
+    return found
+
+
+def _date(session: Search, folder: Path, counts: dict[str, int]) -> str:
+    """When the journal was last written. Copying a folder moves that time, so a reader prefers the stored one."""
+    if session.book.journal is None:
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+            stored = json.loads((folder / RESULT).read_bytes())
+            if all(stored[name] == count for name, count in counts.items()):
+                return datetime.fromisoformat(stored["study"]["date"]).isoformat()
+    return datetime.fromtimestamp((folder / JOURNAL).stat().st_mtime, UTC).isoformat(timespec="seconds")
+
+
+def _settings(session: Search) -> dict[str, object]:
+    """Those in force, the defaults included."""
+    config = session.config
+    num_initial, budget = config.sizes(dimension_of(session.problem))
+    names = check.keywords(Config.paper if config.method == "paper" else Config)
+    given = {name: getattr(config, name) for name in names if name not in ("kernel", "num_iterations")}
+    if "bandwidth" in given and given["bandwidth"] is None:
+        given["bandwidth"] = "silverman"
+    return {"method": config.method} | given | {"budget": budget, "num_initial": num_initial}

@@ -1,0 +1,113 @@
+"""Where a study stands: its result, if it has one yet, what is outstanding, and what its reader should be told."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._drivers.logbook import Point
+from .._drivers.search import Search
+from .._results import summary, unanswered
+from .._results.criterion import listed
+from .._results.dossier import Dossier
+from .._results.result import Result, analysis_of
+from .folder import stored_file
+from .record import provenance_of, record_of, solver_changes
+
+
+class Standing:
+    def __init__(self, session: Search, folder: Path) -> None:
+        self.finished, self.names = session.finished, session.problem.names
+        self.result: Result | None = None if session.state is None else session.result()
+        points = session.book.points.values()
+        self._told = [point for point in points if point.told and point.u is not None]
+        self.counts = {
+            "num_evaluations": len(self._told),
+            "num_failed_evaluations": sum(point.output is None for point in self._told),
+            "num_pending": len(session.book.untold()),
+            "num_set_aside": sum(point.told and point.u is None for point in points),
+        }
+        file, provenance = stored_file(folder), provenance_of(folder)
+        self.record = record_of(session, folder, file, provenance, self.counts)
+        self.unused_inputs = [name for name in provenance.unused_inputs if name in self.names]
+        self._units = {name: output.unit for name, output in (file.outputs or {}).items() if output.unit}
+        self._warnings = [*provenance.warnings, *solver_changes(folder)]
+
+    @property
+    def status(self) -> str:
+        counts = self.counts
+        status = (
+            f"Not finished: {counts['num_evaluations']} evaluations so far, of which "
+            f"{counts['num_failed_evaluations']} gave no answer, and {counts['num_pending']} outstanding."
+        )
+        if self.finished and self.result is not None:
+            status = self.result.status
+        if counts["num_set_aside"]:
+            status += (
+                f" {counts['num_set_aside']} stored evaluations are not used, since the inputs can no longer take "
+                "their values."
+            )
+        if unused := self.unused_inputs:
+            subject = f"inputs {listed(unused)} reach" if len(unused) > 1 else f"input {unused[0]} reaches"
+            status += f" The {subject} no solver, so the answer takes no account of {'them' if unused[1:] else 'it'}."
+        return status
+
+    @cached_property
+    def dossier(self) -> Dossier | None:
+        if self.result is None:
+            return None
+        # A result keeps the evaluations in the journal's order, but may pass over some.
+        points = iter(self._told)
+        ids = [next(point.id for point in points if np.array_equal(point.x, x)) for x in self.result.x]
+        return Dossier(analysis_of(self.result), self._units, ids)
+
+    @cached_property
+    def causes(self) -> list[unanswered.Cause]:
+        def located(points: list[Point]) -> np.ndarray:
+            return np.reshape([point.x for point in points], (-1, len(self.names)))
+
+        silent = [point for point in self._told if point.output is None]
+        return unanswered.causes(
+            names=self.names,
+            ids=[point.id for point in silent],
+            messages=[point.details.get("error", "no cause was recorded") for point in silent],
+            x=located(silent),
+            answered=located([point for point in self._told if point.output is not None]),
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the run, and then any of working out its diagnostics."""
+        return self._warnings + (self.dossier.warnings if self.dossier else [])
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether it has converged, with nothing that its reader must weigh."""
+        converged = self.finished and self.result is not None and self.result.converged
+        return converged and not (self.warnings or self.unused_inputs or self.counts["num_set_aside"])
+
+    def as_dict(self) -> dict[str, Any]:
+        found: dict[str, Any] = {
+            "format_version": summary.RESULT_FORMAT_VERSION,
+            "probability": None,
+            "interval": None,
+            "converged": False,
+        }
+        if self.result is not None:
+            run = analysis_of(self.result)
+            found = (
+                summary.as_dict(run, self.dossier) if self.finished else summary.headline(run) | {"converged": False}
+            )
+        own = {
+            "finished": self.finished,
+            "status": self.status,
+            "warnings": self.warnings if self.finished else self._warnings,
+            "unused_inputs": self.unused_inputs,
+            "causes": self.causes,
+            "study": self.record,
+        }
+        return found | self.counts | summary.for_json(own)
+
+    def __str__(self) -> str:
+        return self.status if self.result is None else summary.text(analysis_of(self.result), words=self.status)

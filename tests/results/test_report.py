@@ -1,0 +1,122 @@
+"""A study's report and result.json, as their reader finds them."""
+
+import base64
+import html
+import json
+import os
+import re
+import shutil
+
+import pytest
+
+from kdeais_jax._results import canvas, sections
+from kdeais_jax._study.actions import publish
+from kdeais_jax._study.folder import inspected, opened
+from kdeais_jax._study.report import render
+from kdeais_jax._study.standing import Standing
+from kdeais_jax._study.study import Study
+
+STUDY = """
+[inputs]
+R = { distribution = "normal", mean = 10, std = 1 }
+T = { distribution = "normal", mean = 5, std = 1 }
+[simulator]
+command = ["solve", "two words", "{R}", "{T}"]
+[outputs."gap <i>$x$"]
+unit = "mm"
+below = 0.5
+[run]
+seed = 3
+budget = 40
+"""
+LONG_CAUSE = "exit code 9\n" + "\n".join(f"line {letter}: <no contact> " + letter * 200 for letter in "abcdef")
+
+
+def finish(folder, solve, text=STUDY):
+    """Run a study with no process for a solver."""
+    (folder / "pin.toml").write_text(text)
+    with opened(Study.load(folder / "pin.toml"), folder, {"the command": "1"}) as session:
+        while points := session.ask():
+            for id, x in points.items():
+                session.book.tell(id, solve(x), LONG_CAUSE)
+        return publish(session, folder)
+
+
+def words(page):
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page.partition("<body>")[2])).split())
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pin")
+    facts = {"version": 1, "study": "pin.toml", "digests": {"pin.inp": "ab" * 32}, "unused_inputs": [], "warnings": []}
+    (folder / "provenance.json").write_text(json.dumps(facts))
+    return folder, finish(folder, lambda x: [x[0] - x[1]])
+
+
+@pytest.fixture
+def copy(finished, tmp_path):
+    return shutil.copytree(finished[0], tmp_path / "copy")
+
+
+def test_the_report_says_what_was_run_and_what_counts(finished):
+    page = (finished[0] / "report.html").read_text("utf-8")
+    text = words(page)
+    for expected in ["pin.toml", "Seed 3", "budget = 40", "solve 'two words'", "ab" * 32, "gap <i>$x$ is below 0.5 mm"]:
+        assert expected in text
+    assert 'class="status good"' in page
+    assert "<i>" not in page
+    assert "could not" not in text
+    assert not re.search(r"array\(|\[|\d\.\d{6}", text)
+    pictures = [html.unescape(base64.b64decode(data).decode()) for data in re.findall(r"base64,([^\"]+)", page)]
+    assert not any("could not" in picture for picture in pictures)
+    assert sum("gap <i>$x$" in picture for picture in pictures) == 2
+
+
+def test_a_copied_folder_keeps_its_date(copy):
+    os.utime(copy / "journal.jsonl", (0, 0))
+    assert Standing(inspected(copy), copy).as_dict() == json.loads((copy / "result.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "said"),
+    [
+        ("provenance.json", '{"unused_inputs": ["T"]}', "The input T reaches no solver"),
+        ("provenance.json", '{"warnings": ["T is rounded coarsely."]}', "T is rounded coarsely."),
+        ("provenance.json", '{"digests": ', "provenance.json cannot be read"),
+        ("journal.jsonl", '{"type": "solver", "solver": {"the command": "2"}}\n', "The solver changed (the command)"),
+    ],
+)
+def test_a_warning_is_everywhere_and_the_report_is_not_green(copy, name, text, said, monkeypatch):
+    with open(copy / name, "a" if name.endswith("l") else "w") as file:
+        file.write(text)
+    monkeypatch.setattr(canvas, "svg_of", lambda *arguments: b"")
+    standing = Standing(inspected(copy), copy)
+    found, page = standing.as_dict(), render(standing)
+    assert found["converged"]
+    assert said in " ".join([found["status"], *found["warnings"]])
+    assert said in words(page)
+    assert 'class="status good"' not in page
+
+
+def test_trouble_with_pictures_or_a_section_spares_the_rest(finished, monkeypatch):
+    def fail(*arguments):
+        raise ImportError("no such library")
+
+    monkeypatch.setattr(canvas, "load", fail)
+    monkeypatch.setattr(sections, "outputs", fail)
+    text = words(render(finished[1]))
+    assert text.count("no such library") == 4
+    for expected in ["95% interval", "Most likely failure points", "Change for more scatter"]:
+        assert expected in text
+
+
+def test_causes_are_given_whole_with_the_evaluations_that_had_them(tmp_path):
+    standing = finish(tmp_path, lambda x: None if x[1] > 7 else [x[0] - x[1]], STUDY + "verify = 10")
+    found, text = standing.as_dict(), words((tmp_path / "report.html").read_text("utf-8"))
+    (cause,), checks = found["causes"], found["verification"]
+    assert cause["evaluations"] == [i for i, x in enumerate(standing.result.x, 1) if x[1] > 7]
+    assert checks["num_not_compared"] == sum(standing.result.x[-10:, 1] > 7) == 10 - checks["num_agreed"]
+    for expected in [" ".join(LONG_CAUSE.split()), "counts as unknown", "All have T at least 7.", "checks agreed"]:
+        assert expected in text
+    assert "could not" not in text

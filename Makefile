@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# Further requirements for the tests' environment, such as a version of JAX.
+PINS ?=
 
 .PHONY: demo test lint
 
@@ -23,5 +25,5 @@ $(VENV)/.installed: pyproject.toml | $(VENV)/pyvenv.cfg
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(VENV)/pyvenv.cfg
-	$(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
+	$(VENV)/bin/python -m pip install --quiet --editable ".[dev]" $(PINS)
 	@touch $@ $(VENV)/.installed

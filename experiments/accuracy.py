@@ -1,74 +1,143 @@
-"""The default method's error, cost and coverage: the tables of docs/accuracy.md."""
+"""The default method's error, cost and coverage: the tables of docs/accuracy.md.
+
+Each part can run in a process of its own, and "intervals" then only gathers what the others saved.
+"""
+
+import functools
 
 import held_out
+import held_out_outputs
+import jax
 import numpy as np
-from common import arguments, figures, jitted, publish, saved, table
+from common import arguments, figures, publish, saved, table
 
 import kdeais_jax as ka
+from kdeais_jax._drivers.search import seed_words
+from kdeais_jax._problem.problem import call
 
-HEADER = ["problem", "P_F", "evaluations", "median error", "worst error", "covered", "converged"]
+HEADER = ["problem", "P_F", "evaluations", "median error", "worst error", "bias", "covered", "converged"]
+MARKS = (40, 100, 300)
+VERDICTS = ["verdict_rp22", "verdict_four_branch", "verdict_cantilever", "verdict_rp8"]
+CLIPPED = ["clipped_reserve", "capped_rp14", "fatigue_life"]
+NOISY = ["noisy_rp22", "noisy_rs", "noisy_growing"]
+
+
+def run(problem, limit_state, seed, **settings):
+    """The result at the end, and as it stood at the last whole batch within each of the `MARKS`."""
+    session, found = ka.Session(problem, seed=seed, **settings), {}
+    while points := session.ask():
+        for mark in MARKS:
+            if max(points) > mark and str(mark) not in found:
+                found[str(mark)] = figures(session.result())
+        for id, x in points.items():
+            with jax.enable_x64(settings.get("precision") != "float32"):
+                output = np.asarray(limit_state(x, seed_words(seed), id))
+            session.tell(id, output)
+    return dict.fromkeys(["end", *map(str, MARKS)], figures(session.result())) | found
 
 
 def measure(group, name, problem, reference, seeds, **settings):
-    problem = jitted(problem)
+    """For the end and each mark, arrays over the seeds."""
+    solve = functools.partial(run, problem, jax.jit(functools.partial(call, problem.limit_state)), **settings)
+    runs = [saved(f"accuracy/{group}/{name}/{seed}", functools.partial(solve, seed)) for seed in range(seeds)]
+    stages = {"name": name, "reference": reference}
+    for stage in runs[0]:
+        found = stages[stage] = {key: np.array([run[stage][key] for run in runs]) for key in runs[0][stage]}
+        lower, upper = found["interval"].T
+        found["error"] = found["probability"] / reference - 1
+        found["covered"] = (lower <= reference) & (reference <= upper)
+        found["half-width"] = np.maximum(upper - found["probability"], found["probability"] - lower) / reference
+    print(*row(stages), sep="  ", flush=True)
+    return stages
 
-    def run(seed):
-        result = ka.estimate(problem, seed=seed, **settings)
-        return figures(result) | {"integration": result._answer.integration_error / max(result.probability, 1e-300)}
 
-    runs = [saved(f"accuracy/{group}/{name}/{seed}", lambda seed=seed: run(seed)) for seed in range(seeds)]
-    found = {key: np.array([run[key] for run in runs]) for key in runs[0]}
-    found["error"] = np.abs(found["probability"] / reference - 1)
-    found["covered"] = (found["interval"][:, 0] <= reference) & (reference <= found["interval"][:, 1])
-    found["row"] = [
-        name,
-        f"{reference:.2e}",
-        f"{np.median(found['num_evaluations']):g}",
-        f"{np.median(found['error']):.2%}",
-        f"{found['error'].max():.1%}",
-        f"{found['covered'].sum()}/{seeds}",
-        f"{found['converged'].sum()}/{seeds}",
+def row(stages):
+    end = stages["end"]
+    return [
+        stages["name"],
+        f"{stages['reference']:.2e}",
+        f"{np.median(end['num_evaluations']):g}",
+        f"{np.median(np.abs(end['error'])):.2%}",
+        f"{np.abs(end['error']).max():.1%}",
+        f"{end['error'].mean():+.1%}",
+        *(f"{end[key].sum()}/{len(end[key])}" for key in ("covered", "converged")),
     ]
-    print(*found["row"], sep="  ", flush=True)
-    return found
+
+
+def pooled(measured, stage, key):
+    return np.concatenate([stages[stage][key] for stages in measured])
 
 
 def summary(measured):
-    error, converged, covered, integration = (
-        np.concatenate([m[key] for m in measured]) for key in ("error", "converged", "covered", "integration")
-    )
-    cost = np.exp(np.mean([np.log(np.median(m["num_evaluations"])) for m in measured]))
+    error, converged, covered = (pooled(measured, "end", key) for key in ("error", "converged", "covered"))
+    cost = np.exp(np.mean([np.log(np.median(stages["end"]["num_evaluations"])) for stages in measured]))
     return (
-        f"{table(HEADER, [m['row'] for m in measured])}\n\n"
+        f"{table(HEADER, map(row, measured))}\n\n"
         f"Geometric mean of the evaluations: {cost:.1f}. The interval held the reference in {covered.sum()} of "
-        f"{len(covered)} runs ({covered.mean():.1%}).\nConverged but off by more than 10%: "
-        f"{np.sum(converged & (error > 0.1))} of {converged.sum()}. Largest standard error of the "
-        f"integration: {integration.max():.2%}."
+        f"{len(covered)} runs.\nConverged but off by more than 10%: "
+        f"{np.sum(converged & (np.abs(error) > 0.1))} of {converged.sum()}."
     )
+
+
+def intervals(kinds):
+    def looseness(stages):
+        found = stages["300"]
+        return np.median(found["half-width"]) / max(np.sqrt(np.mean(found["error"] ** 2)), 0.0201 / 4)
+
+    rows = [
+        [
+            kind,
+            len(pooled(measured, "40", "covered")),
+            *(f"{pooled(measured, str(mark), 'covered').mean():.1%}" for mark in MARKS),
+            f"{max(map(looseness, measured)):.1f} ({max(measured, key=looseness)['name']})",
+        ]
+        for kind, measured in kinds.items()
+    ]
+    return table(["problems", "runs", *(f"covered at {mark}" for mark in MARKS), "loosest at 300"], rows)
+
+
+def groups():
+    """For each table: its cases, its seeds and its settings."""
+
+    def cases(benchmarks):
+        return [(b.name, b.problem, b.reference) for b in benchmarks]
+
+    def named(names):
+        return cases(map(ka.benchmarks.get, names))
+
+    smooth = [ka.benchmarks.get(n) for n in ka.benchmarks.names() if n not in ["rp63", *VERDICTS, *CLIPPED, *NOISY]]
+    return {
+        "benchmarks": (cases(smooth), 20, {}),
+        "verdicts": (named(VERDICTS), 20, {}),
+        "clipped": (named(CLIPPED) + cases(held_out_outputs.unclipped()), 20, {}),
+        "noisy": (named(NOISY), 20, {"budget": 500}),
+        "held-out": (cases(held_out.problems()), 20, {}),
+        "held-out-verdicts": (cases(held_out_outputs.verdicts()), 5, {}),
+        "held-out-clipped": (cases(twin for pair in held_out_outputs.clips() for twin in pair), 5, {}),
+        "held-out-noisy": (cases(held_out_outputs.scatters()), 5, {"budget": 500}),
+        "systems": ([(b.name, b.components, b.reference) for b in smooth if b.components], 10, {}),
+        "float32": (named(["cantilever", "four_branch_normal", "rp8", "rp22"]), 20, {"precision": "float32"}),
+    }
 
 
 def main():
-    options = arguments(__doc__, ["benchmarks", "systems", "held-out", "float32", "stretch"])
-    benchmarks = [ka.benchmarks.get(name) for name in ka.benchmarks.names() if name != "rp63"]
-    single = [ka.benchmarks.get(name) for name in ("cantilever", "four_branch_normal", "rp8", "rp22")]
-    groups = {
-        "benchmarks": ([(b.name, b.problem, b.reference) for b in benchmarks], 20, {}),
-        "systems": ([(b.name, b.components, b.reference) for b in benchmarks if b.components], 20, {}),
-        "held-out": ([(b.name, b.problem, b.reference) for b in held_out.problems()], 20, {}),
-        "float32": ([(b.name, b.problem, b.reference) for b in single], 100, {"precision": "float32"}),
-        "stretch": ([(b.name, b.problem, b.reference) for b in [ka.benchmarks.get("rp63")]], 1, {"budget": 1000}),
-    }
-    for group in options.parts:
-        cases, seeds, settings = groups[group]
-        if options.quick:
-            cases, seeds = cases[:1] * (group != "stretch"), 2
-        if cases:
-            publish(
-                "accuracy.md",
-                group,
-                summary([measure(group, *case, seeds, **settings) for case in cases]),
-                options.quick,
+    tables = groups()
+    options = arguments(__doc__, [*tables, "intervals"])
+
+    def measured(group):
+        cases, seeds, settings = tables[group]
+        cases, seeds = (cases[:1], 2) if options.quick else (cases, seeds)
+        return [measure(group, *case, seeds, **settings) for case in cases]
+
+    for part in options.parts:
+        if part in tables:
+            text = summary(measured(part))
+        else:
+            kinds = {group: measured(group) for group in tables if group not in ("systems", "float32")}
+            text = intervals(
+                {kind: [m for m in found if "unclipped" not in m["name"]] for kind, found in kinds.items()}
             )
+        publish("accuracy.md", part, text, options.quick)
 
 
 if __name__ == "__main__":

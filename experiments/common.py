@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 
 from kdeais_jax._cli.cache import enable_cache
+from kdeais_jax._jax.pytree import replaced
 
 ROOT = Path(__file__).resolve().parent.parent
 CACHE = ROOT / "experiments" / "cache"
@@ -44,7 +45,7 @@ def peak_megabytes(pid="self"):
 
 def jitted(problem):
     """The same problem with a limit state that is quick to call on one point."""
-    return problem._replace(limit_state=jax.jit(problem.limit_state))
+    return replaced(problem, limit_state=jax.jit(problem.limit_state))
 
 
 def figures(result):

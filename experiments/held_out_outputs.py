@@ -91,3 +91,11 @@ def scatters():
         ),
         expectation(lambda u: tail(3 / math.hypot(1, 0.15 + 0.5 / (1 + math.exp(2 * u))))),
     )
+
+
+def unclipped():
+    """The twins of the benchmarks that are clipped. That of capped_rp14 is rp14."""
+    reserve, life = ka.benchmarks.get("clipped_reserve"), ka.benchmarks.get("fatigue_life")
+    for benchmark, g, limit in [(reserve, lambda x: x[0] - x[1], 0), (life, lambda x: x[1] / x[0] ** 3, 3e5)]:
+        problem = ka.Problem(benchmark.problem.inputs, g, fails_below=limit)
+        yield Benchmark(f"{benchmark.name}, unclipped", problem, benchmark.reference)

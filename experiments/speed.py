@@ -12,8 +12,8 @@ import tinygp
 from common import arguments, jitted, peak_megabytes, publish, saved, table
 
 import kdeais_jax as ka
-from kdeais_jax._jax.compiling import compiled, numerics, rehearse
-from kdeais_jax._drivers import session
+from kdeais_jax._jax.compiling import compiled, numerics
+from kdeais_jax._results.result import analysis_of
 
 
 def seconds(action, repeats=1):
@@ -106,12 +106,12 @@ def prediction(quick):
     rows = []
     with numerics("float64"):
         matrix, u = jax.device_put(rng.normal(size=(2048, 2048))), jax.device_put(rng.normal(size=(queries, 4)))
-        multiply, predict = jax.jit(lambda a: a @ a), compiled()(lambda surrogate, u: surrogate.components(u))
+        multiply, predict = jax.jit(lambda a: a @ a), compiled()(lambda surrogate, u: surrogate.predict(u))
         for config in (
             ka.Config(num_initial=size, budget=size),
             ka.Config.paper(num_initial=size, num_iterations=0, pilot_size=1000),
         ):
-            surrogate = ka.estimate(problem, config=config)._surrogate()
+            surrogate = analysis_of(ka.estimate(problem, config=config)).surrogate
             peak = 2 * 2048**3 / seconds(lambda: multiply(matrix), 6)
             rate = 2 * size**2 * queries / seconds(lambda s=surrogate: predict(s, u), 6)
             rows.append([config.method, f"{rate / 1e9:.1f}", f"{peak / 1e9:.1f}", f"{rate / peak:.0%}"])
@@ -138,10 +138,8 @@ def scaling_run(budget, dimension):
         lambda x: 3.5 - x.sum() / dimension**0.5 + 0.2 * np.sin(2 * x[0]),
         fails_below=0,
     )
-    compiling = []
-    session.rehearse = lambda function: compiling.append(seconds(lambda: rehearse(function)))
-    total = seconds(lambda: ka.estimate(problem, budget=budget, batch_size=100, tolerance=0))
-    return {"seconds": total - sum(compiling), "compiling": sum(compiling)}
+    first, again = (seconds(lambda: ka.estimate(problem, budget=budget, batch_size=100, tolerance=0)) for _ in range(2))
+    return {"seconds": again, "compiling": first - again}
 
 
 def scaling(quick):

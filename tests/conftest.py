@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from kdeais_jax._cli.cache import enable_cache
+
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("quick")
 # Tracing makes objects by the million, and each full collection walks all that JAX has cached.
@@ -12,13 +14,12 @@ gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session", autouse=True)
-def caches(tmp_path_factory):
-    """One folder of compiled code for every worker and subprocess, and never the user's own."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    os.environ.update(KDEAIS_CACHE_DIR="", KDEAIS_TEST_CACHE=str(folder))
+def caches(pytestconfig):
+    """One folder of compiled code for every worker, subprocess and later run, and never the user's own."""
+    folder = str(pytestconfig.cache.mkdir("compiled"))
+    os.environ.update(KDEAIS_CACHE_DIR=folder, KDEAIS_TEST_CACHE=folder)
+    enable_cache()
+    os.environ.update(KDEAIS_CACHE_DIR="")
 
 
 @pytest.fixture

@@ -68,9 +68,9 @@ def bar_reference(threshold=0.0):
     return integrate.quad(lambda u: strength.cdf((75e3 + 5e3 * u) / 314.16 + threshold) * stats.norm.pdf(u), -8, 8)[0]
 
 
-def launch(*words, **options):
+def launch(*words, variables=(), **options):
     """The command line as a process, with the tests' cache."""
-    environment = os.environ | {"KDEAIS_CACHE_DIR": os.environ["KDEAIS_TEST_CACHE"]}
+    environment = os.environ | {"KDEAIS_CACHE_DIR": os.environ["KDEAIS_TEST_CACHE"]} | dict(variables)
     command = [sys.executable, "-m", "kdeais_jax", *map(str, words)]
     return subprocess.Popen(
         command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options

@@ -25,15 +25,17 @@ def compare_with_cpu(precision: str) -> dict[str, Any]:
             )
 
     device = jax.devices()[0]
-    there, here = estimates(device), estimates(jax.devices("cpu")[0])
+    found = judged(estimates(device), estimates(jax.devices("cpu")[0]), benchmark.reference)
+    return {"device": f"{device.platform}: {device.device_kind}", "precision": precision, **found}
+
+
+def judged(there: np.ndarray, here: np.ndarray, reference: float) -> dict[str, float | bool]:
     errors = {
-        "error on the device": np.median(np.abs(there / benchmark.reference - 1)),
-        "error on the CPU": np.median(np.abs(here / benchmark.reference - 1)),
+        "error on the device": np.median(np.abs(there / reference - 1)),
+        "error on the CPU": np.median(np.abs(here / reference - 1)),
         "difference": np.median(np.abs(there / here - 1)),
     }
     return {
-        "device": f"{device.platform}: {device.device_kind}",
-        "precision": precision,
         **{name: round(float(error), 4) for name, error in errors.items()},
         "agrees": all(error <= _ALLOWED_ERROR for error in errors.values()),
     }

@@ -31,6 +31,8 @@ class Dossier:
         self.checks = self._tried("The count of checks that agreed", lambda: facts.checks(run))
         self.no_answer = self._tried("The share of evaluations with no answer", lambda: unanswered.counting(run))
         self.importances = self._tried("The importances", lambda: run.importances)
+        self.scatter_share = self._tried("The share of the scatter", lambda: run.scatter_share)
+        self.kinds = self._tried("The kinds of the outputs", lambda: run.output_kinds)
         self.component_shares = self._tried("The outputs' shares", lambda: run.component_shares)
         self.regions = self._tried("The failure regions", lambda: run.regions)
         self.broken = self._tried(
@@ -64,6 +66,7 @@ class Dossier:
         if run.has_surrogate:
             found |= {
                 "importances": self.importances,
+                "scatter_share": self.scatter_share,
                 "component_shares": self.component_shares,
                 "regions": None if self.regions is None else [self._region(*item) for item in enumerate(self.regions)],
                 "sensitivities": self.sensitivities,
@@ -86,6 +89,7 @@ class Dossier:
         }
         return {
             "unit": self.units.get(name),
+            "kinds": self.kinds and self.kinds[name],
             "limits": limits,
             "at_medians": _at(self.at_medians, k),
             "leave_one_out": _at(self.fits, k),

@@ -185,6 +185,7 @@ def _along_one_input(run: Analysis, axes: "Axes", units: Units) -> None:
 
 def importances(run: Analysis, axes: "Axes") -> None:
     random = [(run.names[i], run.importances[run.names[i]]) for i in run.joint.random]
+    random += [("solver's scatter", run.scatter_share)] * (run.scatter_share > 0)
     names, shares = zip(*sorted(random, key=lambda item: item[1])[-_MAX_BARS:], strict=True)
     axes.bar_label(
         axes.barh(range(len(names)), shares, 0.6, color=_BLUE), [f"{share:.0%}" for share in shares], padding=3

@@ -68,6 +68,7 @@ def outputs(dossier: Dossier) -> Iterator[Html]:
             "Fails below": digits.exact(limits["below"]) if "below" in limits else "",
             "At the medians": _value(dossier.at_medians[k]) if dossier.at_medians else "",
             "Fails above": digits.exact(limits["above"]) if "above" in limits else "",
+            "Found to be": ", ".join(dossier.kinds[name]) if dossier.kinds else "",
         }
         rows.append(row)
     header = [title for title in rows[0] if any(row[title] for row in rows)]
@@ -206,6 +207,8 @@ def sensitivities(dossier: Dossier) -> Iterator[Html]:
             ]
             for effect in dossier.effects
         ]
+        if dossier.scatter_share:
+            rows.append(["The solver's own scatter", "", "", "", _share_bar(dossier.scatter_share)])
         yield table(["Input", "Shift", "Change for the shift", "Change for more scatter", "Importance"], rows)
         yield note(
             "Importance is the input's share of the direction that leads to failure. The changes are to first order "

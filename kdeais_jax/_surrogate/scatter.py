@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-
 from .posterior import Posterior
 
 # Tails are tabulated at these many deviations, and their logs interpolated.

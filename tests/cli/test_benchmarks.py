@@ -1,15 +1,13 @@
 """The commands that need no study."""
 
-import json
 import subprocess
 import sys
-import types
 
+import numpy as np
 import pytest
 
 from kdeais_jax._cli import main
-
-from ..support import launch
+from kdeais_jax._cli.device import judged
 
 
 def test_help_answers_without_jax():
@@ -33,11 +31,9 @@ def test_trouble_with_the_plot_does_not_hide_the_answer(kdeais, tmp_path, monkey
     assert "plot could not be saved" in printed
 
 
-def test_demo_of_the_papers_method_gives_the_same_from_the_cache():
-    words = ["demo", "rp22", "--method", "paper", "--budget", 60, "--json"]
-    cold, warm = (json.loads(launch(*words).communicate()[0]) for _ in range(2))
-    assert cold == warm
-    assert cold["probability"] == pytest.approx(4.2073e-3, rel=0.03)
+def test_demo_of_the_papers_method(kdeais):
+    found = kdeais("demo", "rp22", "--method", "paper", "--budget", 60, "--json")
+    assert found["probability"] == pytest.approx(4.2073e-3, rel=0.03)
 
 
 def test_replicate(kdeais):
@@ -47,10 +43,14 @@ def test_replicate(kdeais):
     assert "seeds" in kdeais("replicate", "--seeds", 0, code=2)
 
 
-@pytest.mark.parametrize(("factor", "code"), [(1.01, 0), (1.1, 3), (float("nan"), 3)])
-def test_device_judges_the_estimates(factor, code, kdeais, monkeypatch):
-    monkeypatch.setattr("kdeais_jax._cli.device.run", lambda *_: types.SimpleNamespace(probability=factor * 3.5923e-4))
-    assert kdeais("device", "--json", code=code)["agrees"] == (code == 0)
+def test_device(kdeais):
+    found = kdeais("device", "--json")
+    assert (found["agrees"], found["precision"], found["difference"]) == (True, "float32", 0)
+    assert [judged(np.full(3, there), np.ones(3), 1.0)["agrees"] for there in (1.01, 1.1, np.nan)] == [
+        True,
+        False,
+        False,
+    ]
 
 
 def test_a_misspelt_flag(capsys):

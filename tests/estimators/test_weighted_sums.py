@@ -75,7 +75,14 @@ def test_verification_is_unbiased_with_a_wrong_surrogate_and_says_so():
         u = proposal.sample(random.branch(seed(4), index), 200)
         weights = jnp.exp(log_normal_density(u) - proposal.log_density(u))
         term = Integral(jnp.asarray(believed), jnp.zeros(()))
-        return verify(term, u[:, 0] > 2.2, (2.6 - u[:, 0]) / 0.01, weights, Interval(0.99 * believed, 1.01 * believed))
+        return verify(
+            term,
+            u[:, 0] > 2.2,
+            u[:, 0] > 2.6,
+            (2.6 - u[:, 0]) / 0.01,
+            weights,
+            Interval(0.99 * believed, 1.01 * believed),
+        )
 
     found = jax.jit(jax.vmap(check))(np.arange(5000))
     assert abs(found.probability.mean() - tail(2.2)) < 4 * stats.sem(found.probability) < 0.01 * tail(2.2)

@@ -116,8 +116,9 @@ def test_named_outputs_with_a_limit_on_both_sides():
     limits = {"fails_below": {"corner": math.exp(-3)}, "fails_above": {"corner": math.exp(2.8), "peak": 3.2e3}}
     result = ka.estimate(ka.Problem(NORMALS, limit_state, **limits), budget=60)
     assert_right(result, 1 - (1 - tail(3) - tail(2.8)) * (1 - tail(3.2)))
+    assert result.output_kinds == {"corner": ["smooth"], "peak": ["smooth"]}
     assert result.problem.output_names == ("corner", "peak")
-    assert len(analysis_of(result).surrogate.units) == 2
+    assert len(analysis_of(result).surrogate.widths) == 2
     np.testing.assert_allclose(result.surrogate([1.0, 2.0])[0], [math.e, 2e3], rtol=0.01)
     density, slopes = stats.norm.pdf, result.threshold_sensitivity
     assert slopes["below"] == pytest.approx({"corner": density(3) * math.exp(3)}, rel=0.05)

@@ -52,21 +52,28 @@ def test_posterior_likelihood_and_gradient(name, count, capacity, dimension):
 
     @jax.jit
     def ours(model):
-        gp, loss, gradient = loss_and_gradient(model, prior, Inputs(x, x), sites, True)
+        gp, loss, gradient = loss_and_gradient(model, prior, Inputs(x, x, x), sites, True)
         points = model.axes(query)
-        mean, std = in_chunks(gp.mean_and_std, points, 32)
+        mean, std = in_chunks(lambda chunk: gp.mean_and_std(chunk, False), points, 32)
         ratio = gp._local_error_ratio(jnp.sum((points[:, None] - gp.solver.X) ** 2, 2)) if model.is_calibrated else 1
-        return gp, (loss, ravel_pytree(gradient)[0], mean, gp.mean(points), std**2 / ratio, gp.correlation(points))
+        return gp, (
+            loss,
+            ravel_pytree(gradient)[0],
+            mean,
+            gp.mean(points),
+            std**2 / ratio,
+            gp.correlation(points, False),
+        )
 
     gp, found = ours(unravel(position))
 
     def plain(position, level, amplitude):
         model = unravel(position)
-        kernel, diag = amplitude**2 * in_tinygps_terms(model.kernel), amplitude**2 * model.noise.variance
-        process = tinygp.GaussianProcess(kernel, model.axes(x[:count]), diag=diag, mean=level)
+        kernel, nuggets = amplitude**2 * in_tinygps_terms(model.kernel), amplitude**2 * model.noise.at(x[:count])
+        process = tinygp.GaussianProcess(kernel, model.axes(x[:count]), diag=nuggets, mean=level)
         assert isinstance(process.solver, tinygp.solvers.DirectSolver)
         values, slopes = jax.jvp(model.warp, (margin[:count],), (np.ones(count),))
-        posterior = process.condition(values, model.axes(query), diag=diag).gp
+        posterior = process.condition(values, model.axes(query), diag=amplitude**2 * model.noise.variance).gp
         loss = prior.penalty(model) - process.log_probability(values) - jnp.log(slopes).sum()
         return loss, (posterior.mean, posterior.covariance)
 

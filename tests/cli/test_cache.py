@@ -1,0 +1,49 @@
+"""Compiled code on disk changes the time that a run takes, and nothing else."""
+
+import json
+import os
+import shutil
+import signal
+
+import psutil
+
+from kdeais_jax._cli import cache
+
+from ..support import launch, wait_until
+from .support import edit
+
+
+def test_a_partly_warm_and_damaged_cache_beside_jaxs_own_changes_nothing(study, kdeais, tmp_path):
+    edit(study, "budget = 150", "budget = 40\ntolerance = 0\nbatch_size = 1")
+    expected = kdeais("run", study, "--json", "--out", tmp_path / "in memory", code=3)
+    folder = shutil.copytree(
+        os.environ["KDEAIS_TEST_CACHE"], tmp_path / "compiled", ignore=shutil.ignore_patterns(".*")
+    )
+    small = sorted(folder.glob("jax-*/jit_[rw]e*-cache"))
+    assert len(small) >= 3
+    for entry in small[::2]:
+        entry.write_bytes(entry.read_bytes()[:100])
+    small[1].unlink()
+
+    variables = {"KDEAIS_CACHE_DIR": str(folder), "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax's")}
+    process, maps = launch("run", study, "--json", variables=variables), []
+    try:
+        for count in (16, 34):
+            wait_until(study.with_suffix(".kdeais").joinpath("evaluations", f"{count:06d}").exists)
+            process.send_signal(signal.SIGSTOP)
+            maps.append(len(psutil.Process(process.pid).memory_maps(grouped=False)))
+            process.send_signal(signal.SIGCONT)
+        printed, complaints = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert json.loads(printed)["interval"] == expected["interval"]
+    assert "cache" not in complaints
+    # Loading a batch's code again would map thousands.
+    assert maps[1] - maps[0] < 200
+
+
+def test_the_cache_is_bounded_and_each_kind_of_device_has_its_own():
+    import jax
+
+    assert jax.config.jax_compilation_cache_max_size == cache.MAX_BYTES
+    assert len({cache._machine(kinds) for kinds in (["cpu"], ["NVIDIA A100"], ["NVIDIA H100"])}) == 3

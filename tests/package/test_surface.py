@@ -1,0 +1,88 @@
+"""What users may rely on. A name leaves these lists never, and joins them only on purpose."""
+
+import argparse
+import inspect
+
+import pytest
+
+import kdeais_jax as ka
+from kdeais_jax._cli import _parser
+
+from ..support import problem
+
+NAMES = """Beta Config Exponential Gamma Gumbel LogNormal Normal Problem Result Session SolverError Truncated Uniform
+Weibull baselines benchmarks estimate kde_ais replicate run tune tuning"""
+SHARED = "exploration exploration_decay verify tune"
+# Those after a star are keywords only.
+ARGUMENTS = {
+    "Problem": "inputs limit_state * fails_below fails_above correlation rank_correlation system failed_evaluations",
+    "Config": f"* budget tolerance batch_size num_initial num_iterations {SHARED}",
+    "Config.paper": f"* num_initial batch_size num_iterations pilot_size alpha bandwidth {SHARED} kernel",
+    "estimate": "problem * budget seed tolerance verify batch_size config executor timeout journal same_solver "
+    "progress precision",
+    "Session": "problem * config budget tolerance batch_size verify seed journal precision",
+    "Session.tell": "self id output * error",
+    "Session.add": "self x outputs",
+    "Truncated": "distribution * lower upper",
+    "run": "problem config key",
+    "kde_ais": "problem config",
+    "replicate": "problem config seeds * group_size precision",
+    "tune": "result * seed num_steps",
+    "tuning.objective": "result key * alpha bandwidth exploration",
+    "baselines.monte_carlo": "problem * budget seed",
+    "baselines.gpais": "problem * num_initial batch_size num_iterations seed",
+    "baselines.two_stage": "problem * budget split seed",
+    "benchmarks.get": "name",
+}
+ATTRIBUTES = {
+    "Result": """component_shares converged history importances interval method num_evaluations output_kinds outputs
+    plot probability problem proposal regions reliability_index scatter_share sensitivities soft_failure status
+    surrogate threshold_sensitivity to_dict verification x""",
+    "Session": "add ask close finished result tell",
+    "Problem": "inputs output_names system threshold",
+    "Config": "method paper sizes",
+}
+FLAGS = {
+    "demo": "name --method --budget --json --seed --plot",
+    "replicate": "name --method --budget --json --seeds --precision",
+    "device": "--json --precision",
+    "init": "study",
+    "check": "study --out",
+    "run": "study --out --json --same-solver",
+    "ask": "study --out",
+    "tell": "study --out --json results",
+    "status": "folder --json",
+    "report": "folder",
+}
+RESULT_KEYS = """format_version method probability interval converged status reliability_index num_evaluations
+num_failed_evaluations verification inputs history importances component_shares regions sensitivities
+threshold_sensitivity distributions correlations criterion outputs failures warnings effects no_answer scatter_share"""
+
+
+def test_names():
+    assert ka.__all__ == NAMES.split()
+    for name, attributes in ATTRIBUTES.items():
+        assert [found for found in dir(getattr(ka, name)) if found[0] != "_"] == attributes.split()
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_arguments(name):
+    target = ka
+    for part in name.split("."):
+        target = getattr(target, part)
+    parameters = inspect.signature(target).parameters.values()
+    expected = [part.split() for part in (ARGUMENTS[name] + " *").split("*")[:2]]
+    kinds = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    assert [[p.name for p in parameters if p.kind is kind] for kind in kinds] == expected
+
+
+def test_flags():
+    (commands,) = (action for action in _parser()._actions if isinstance(action, argparse._SubParsersAction))
+    found = {
+        name: [(a.option_strings or [a.dest])[0] for a in sub._actions[1:]] for name, sub in commands.choices.items()
+    }
+    assert found == {name: flags.split() for name, flags in FLAGS.items()}
+
+
+def test_result_keys():
+    assert ka.estimate(problem()).to_dict().keys() == set(RESULT_KEYS.split())

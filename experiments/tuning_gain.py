@@ -6,9 +6,10 @@ from common import arguments, jitted, publish, saved, table
 
 import kdeais_jax as ka
 from kdeais_jax._drivers.traced import evaluate
-from kdeais_jax._problem.problem import margins_of
+from kdeais_jax._problem.problem import limits_of
 from kdeais_jax._proposal.mixture import weighted_sample
 from kdeais_jax._proposal.sampling import log_normal_density
+from kdeais_jax._results.result import analysis_of
 
 
 def measure(name):
@@ -17,8 +18,8 @@ def measure(name):
     result = ka.estimate(jitted(problem))
     tuned = ka.tune(result)
     with jax.enable_x64():
-        u, weights = weighted_sample(result._fit().mixture, np.array([7, 7], np.uint32), 2**16)
-        weights *= margins_of(problem, evaluate(problem, u))[:, 0] < 0
+        u, weights = weighted_sample(analysis_of(result).fitted.mixture, np.array([7, 7], np.uint32), 2**16)
+        weights *= limits_of(problem).fail(np.asarray(evaluate(problem, u, None, 0)))
         variances = [
             weights @ np.exp(log_normal_density(u) - found._kde.log_density(u)) / weights.sum() ** 2 - 1
             for found in (ka.tune(result, num_steps=0), tuned)

@@ -74,10 +74,10 @@ def assess(surrogate: Surrogate, sample: Sample, seed: Array, size: int) -> Asse
     telling = jnp.where(
         dot(surrogate.kinds.is_verdict.astype(float), decides) > 0, density**2 / (tail * (1 - tail) + 1e-30), 1
     )
-    # Under scatter the error is one of log P_F.
+    # The linear term is an error of log P_F.
     error = jnp.hypot(of_mean, of_scatter)
     ratio = jnp.clip(error / jnp.maximum(probability, 1e-35), 1e-6, 2)
-    error *= jnp.where(surrogate.kinds.is_noisy.any(), jnp.expm1(ratio) / ratio, 1)
+    error *= jnp.where((surrogate.kinds.is_noisy | surrogate.kinds.has_bounds).any(), jnp.expm1(ratio) / ratio, 1)
     shares = failing / jnp.maximum(probability, 1e-35)
     return Assessment(
         probability=probability,

@@ -19,6 +19,8 @@ from .state import Zeros
 _UNSEEN = 0.003
 # A deep check is needed while more than this share of P_F is unproven.
 UNPROVEN = 0.08
+# The reading with least failure gets every other batch while its relative error is past this.
+_NEGLECTED = 0.1
 # A failure is a surprise if the surrogate had it this many deviations on the safe side.
 _SURPRISE = 2.0
 # Progress is slow if the relative half-width times the evaluations since the first batch is past this.
@@ -79,7 +81,9 @@ def shortlist(
         [data.answered & ~failed, failed | data.crashed, failed & data.answered & (data.foreseen > _SURPRISE)]
     )
     probes, unseen = selection.probes(surrogate, data.u, kinds, index, random.branch(seed, 2), size)
-    wider = select(low.error > high.error, low, high)
+    # Crashes can leave so much doubt that the failures themselves would never get a batch.
+    takes_turn = (data.size // size % 2 == 0) & (low.error > _NEGLECTED * low.probability)
+    wider = select((low.error > high.error) | takes_turn, low, high)
     informative, is_informative = selection.most_informative(wider.band, wider.correlation, wider.blur, size)
     # Under scatter the best points lie at the band's edges only if the model is exactly right.
     # Points spread as the band is average out whatever it has wrong.

@@ -35,6 +35,11 @@ def _ending(run: Analysis) -> str:
             "surrogate has missed something. Trust the verification's interval, and run again with a larger "
             "budget and a smaller tolerance."
         )
+    if not answer.saw_failure and check is not None and run.limits.fail(outcome.evaluations.outputs).any():
+        return (
+            "Not converged: the search saw no failure, but the verification did. Trust the verification's interval, "
+            "and run again with a larger budget."
+        )
     if not answer.saw_failure:
         return (
             f"No failure was seen in {count} evaluations, so there is only an upper bound, {upper:.2g}. "

@@ -134,9 +134,10 @@ def _read_all(surrogate: Surrogate, data: Data, inputs: Inputs) -> tuple[Kind, E
         used = jnp.vstack([used, data.evaluated & data.crashed.any()])
 
     def read_one(component: tuple[Array, ...]) -> tuple[Kind, Evidence]:
-        pairs = Pairs.of(inputs.first, component[2])
-        kind, evidence = read(*component[:2], pairs, max(10, 2 * data.u.shape[1] + 4))
-        is_noisy = kind.is_noisy | (kind.is_repeatable & ~kind.has_bounds & component[3])
+        margin, width, used, is_rough = component
+        pairs = Pairs.of(inputs.first, used)
+        kind, evidence = read(margin, width, pairs, max(10, 2 * data.u.shape[1] + 4))
+        is_noisy = kind.is_noisy | (kind.is_repeatable & ~kind.has_bounds & is_rough)
         kind = kind._replace(is_noisy=is_noisy & surrogate.prior.mean.is_calibrated, has_jump=kind.has_jump & ~is_noisy)
         return kind, evidence.pinned(pairs.distances, data.u, kind.is_verdict)
 

@@ -2,11 +2,13 @@
 
 The first eight are those of Renganathan and Booth; those named rp are from TNO's black-box
 reliability challenge. References come from quadrature or a closed form, except rp8 and rp14,
-which are otbenchmark's Monte Carlo values (standard error at most 0.25%).
+which are otbenchmark's Monte Carlo values (standard error at most 0.25%). The last ten return what
+real solvers often do in place of a margin: a verdict, a clipped value, or one with scatter.
 """
 
 import functools
 import math
+import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ._jax.compiling import is_tracing
 from ._problem import checks as check
 from ._problem.adapters import Truncated
 from ._problem.distributions import Exponential, Gumbel, LogNormal, Normal, Uniform
@@ -134,6 +137,20 @@ def _fatigue_life() -> tuple[Problem, None]:
     return Problem(inputs, lambda x: jnp.where(x[0] > 90, x[1] / x[0] ** 3, 1e30), fails_below=3e5), None
 
 
+def _noisy(inputs: Any, limit_state: Callable[[Array, Array], Array]) -> tuple[Problem, None]:
+    """Like every benchmark's, the limit state can be called on a point alone. It then draws a key itself."""
+
+    @functools.wraps(limit_state)
+    def keyed(x: Array, key: Array | None = None) -> Array:
+        if key is None and is_tracing():
+            raise TypeError(
+                "Under jit or vmap this limit state needs a key, or it would draw one number for all points."
+            )
+        return limit_state(x, jax.random.key(secrets.randbits(31)) if key is None else key)
+
+    return _scalar(inputs, keyed)
+
+
 def _noisy_resistance_and_load(x: Array, key: Array) -> Array:
     hidden = jax.random.normal(key, (2,))
     first, second = LogNormal(mean=1, std=0.028), LogNormal(mean=1, std=0.096)
@@ -223,13 +240,13 @@ _TABLE: dict[str, tuple[float, Callable[[], tuple[Problem, Problem | None]]]] = 
     "fatigue_life": (8.1372e-4, _fatigue_life),
     "noisy_rp22": (
         9.0352e-3,
-        lambda: _scalar(_standard(2), lambda x, key: _margin("rp22", x) + jax.random.normal(key) / 2),
+        lambda: _noisy(_standard(2), lambda x, key: _margin("rp22", x) + jax.random.normal(key) / 2),
     ),
     "noisy_rs": (
         3.1538e-3,
-        lambda: _scalar([LogNormal(mean=5, std=0.8), LogNormal(mean=2, std=0.6)], _noisy_resistance_and_load),
+        lambda: _noisy([LogNormal(mean=5, std=0.8), LogNormal(mean=2, std=0.6)], _noisy_resistance_and_load),
     ),
-    "noisy_growing": (3.1957e-4, lambda: _scalar(_standard(2), _growing_scatter)),
+    "noisy_growing": (3.1957e-4, lambda: _noisy(_standard(2), _growing_scatter)),
 }
 
 

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 from .._jax import random
 from .._jax.compiling import compiled
 from .._jax.linalg import dot
-from .._jax.pytree import in_chunks
+from .._jax.pytree import each, in_chunks
 from .._problem.chart import knot_position
 from .._problem.joint import NUM_KNOTS, Joint, correlate, knots
 from .._proposal.mixture import Mixture, weighted_sample
 from .._proposal.sampling import resample
+from .._surrogate.posterior import Posterior
 from .._surrogate.system import Surrogate
 
 _SAMPLE_SIZE = 2**16
@@ -35,20 +36,39 @@ class Boundary(NamedTuple):
     failures: Float[Array, "walkers d+1"]  # from p given failure
 
 
-def _linearise(surrogate: Surrogate, points: Float[Array, "m d+1"]) -> tuple[Array, Array, Array, Array]:
-    """Latent means, and at each point the signed distance to the boundary, its normal, its slope.
+class _Tangents(NamedTuple):
+    """The boundary as seen from each point, to first order."""
 
-    The solver's scatter is one more input, whose normal score is the last coordinate.
+    distance: Float[Array, " m"]  # negative behind it
+    normal: Float[Array, "m d+1"]
+    means: Float[Array, "m k"]  # latent
+    pull: Float[Array, "m k"]  # the distance's derivative in each of those
+
+
+def _linearise(surrogate: Surrogate, points: Float[Array, "m d+1"]) -> _Tangents:
+    """The solver's scatter is one more input, whose normal score is the last coordinate.
+
+    Components are compared by their distances, since their margins may have any slopes.
     """
 
-    def total(points: Array) -> tuple[Array, tuple[Array, Array]]:
-        means = surrogate.latent_means(points[:, :-1]) + surrogate.scatter(points[:, :-1]) * points[:, -1]
-        margin = surrogate.combine(surrogate.folded(means))
-        return margin.sum(), (means.T, margin)
+    def of_chunk(points: Array) -> _Tangents:
+        def of_component(pair: tuple[Posterior, Array]) -> tuple[Array, Array]:
+            def values(points: Array) -> Array:
+                (gp, scale), u = pair, points[:, :-1]
+                return gp.mean(gp.locate(surrogate.chart, u)) + scale * jnp.sqrt(gp.model.noise.at(u)) * points[:, -1]
 
-    gradient, (means, margin) = in_chunks(jax.grad(total, has_aux=True), points, 256)
-    slope = jnp.linalg.norm(gradient, axis=1) + 1e-20
-    return means.T, margin / slope, gradient / slope[:, None], slope
+            means, pull_back = jax.vjp(values, points)
+            return means, pull_back(jnp.ones_like(means))[0]
+
+        means, gradients = each(of_component, (surrogate.posteriors, surrogate.scatter_scale))
+        slopes = jnp.linalg.norm(gradients, axis=2) + 1e-20
+        distance, pull_back = jax.vjp(lambda means: surrogate.combine(surrogate.folded(means) / slopes), means)
+        (pull,) = pull_back(jnp.ones_like(distance))
+        return _Tangents(
+            distance=distance, normal=jnp.sum(pull[:, :, None] * gradients, axis=0), means=means.T, pull=pull.T
+        )
+
+    return in_chunks(of_chunk, points, 256)
 
 
 @compiled()
@@ -64,7 +84,8 @@ def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boun
     chance = random.normal(random.branch(seed, 1), (len(u), 1))
     weights *= spread * jnp.exp((1 - spread**2) * chance[:, 0] ** 2 / 2)
     u = jnp.hstack([u, spread * chance])
-    means, distance, normal, slope = _linearise(surrogate, u)
+    tangents = _linearise(surrogate, u)
+    distance, normal, means = tangents.distance, tangents.normal, tangents.means.T
     failing = jnp.where(distance < 0, weights, 0)
     mass = failing.sum() + 1e-35
     width = _THICKNESS * dot(failing, jnp.minimum(-distance, 0.5)) / mass + 1e-9
@@ -84,7 +105,6 @@ def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boun
 
     count, margins = surrogate.cut_sets.shape[1], surrogate.folded(means)
     sides = jnp.stack([margins == means, margins != means])[:, :count]
-    deciding = jax.grad(lambda values: surrogate.combine(surrogate.folded(values)).sum())(means)[:count]
     limits = jnp.stack([jnp.zeros_like(surrogate.widths), jnp.nan_to_num(surrogate.widths, posinf=0)])
     rise = jax.vmap(lambda warp, at: jnp.exp(warp.log_slope(warp.inverse(at))), (0, 1), 1)(
         surrogate.posteriors.model.warp, limits
@@ -98,7 +118,7 @@ def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boun
         shares=dot(sides * blamed / jnp.maximum(blamed.sum(axis=0), 1), failing) / mass,
         flux=flux.at[column, knot + 1].add(push * fraction),
         factor_gradient=dot(push.T, on),
-        margin_gradient=-dot(sides * deciding, area / slope) * (rise / surrogate.kinds.unit)[:, :count],
+        margin_gradient=-dot(sides * tangents.pull.T[:count], area) * (rise / surrogate.kinds.unit)[:, :count],
         failures=u[resample(failing, _NUM_WALKERS, random.uniform(seed))],
     )
 
@@ -126,7 +146,7 @@ def _walk_inwards(surrogate: Surrogate, u: Array) -> tuple[Array, Array]:
 
     def slide(carry: tuple[Array, Array], rate: Array) -> tuple[tuple[Array, Array], None]:
         u = carry[0]
-        _, distance, normal, _ = _linearise(surrogate, u)
+        distance, normal = _linearise(surrogate, u)[:2]
         along = u - jnp.sum(u * normal, axis=1, keepdims=True) * normal
         # Deep inside a region the linearisation is poor, so the steps are short.
         move = jnp.clip(distance, -0.2, 0.2)[:, None] * normal + rate * along * (jnp.abs(distance) < 0.2)[:, None]

@@ -74,7 +74,7 @@ def _ending(run: Analysis) -> str:
 def _cost(run: Analysis, width: float, tolerance: float) -> str:
     """Extrapolate the width, at the rate at which it fell over the last half of the run."""
     history, count, kinds = run.outcome.history, run.outcome.evaluations.size, run.fitted.surrogate.kinds
-    is_noisy, rate = bool(np.any(kinds.is_noisy[: run.num_outputs])), 1.5
+    is_noisy, rate = bool(np.any(kinds.is_noisy[: run.num_outputs])), _FASTEST
     # In logs, since a width beyond the estimate's own size is a factor.
     width = math.log1p(min(width, 1e3))
     if "upper" in history and count >= 80 and (middle := np.searchsorted(history["num_evaluations"], count / 2)):
@@ -85,7 +85,7 @@ def _cost(run: Analysis, width: float, tolerance: float) -> str:
     def more(target: float) -> str:
         return _round(max(count * ((width / math.log1p(target)) ** (1 / rate) - 1), 10))
 
-    advice = f"That tolerance needs about {more(tolerance)} more evaluations"
+    advice = f"Raise the budget: that tolerance needs about {more(tolerance)} more evaluations"
     if is_noisy and (half := math.expm1(width / 2)) > 2 * tolerance:
         advice += f", and halving the interval about {more(half)}"
     return advice + "."

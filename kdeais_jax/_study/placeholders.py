@@ -100,7 +100,7 @@ class Placeholders:
             where = f"line {line} of {source}" if has_columns else source
             layout = self._layout(match) if has_columns else "free"
             field = Field(name, "".join(spec), match[0], where, layout, self._inputs.get(name))
-            self._require_clear(field, match, None if before or not pieces else pieces[-1])
+            self._require_clear(field, None if before or not pieces else pieces[-1])
             pieces += [before, field]
             end = match.end()
         return Template((*pieces, text[end:]))
@@ -114,7 +114,7 @@ class Placeholders:
             return "fixed"
         return "free" if re.search(r"[,;=:(\[\t] *$", before) or re.match(r" *[,;)\]\t]", after) else "either"
 
-    def _require_clear(self, field: Field, match: re.Match[str], touching: str | Field | None) -> None:
+    def _require_clear(self, field: Field, touching: str | Field | None) -> None:
         try:
             replace(field, layout="free").text(_BUILT_IN.get(field.name, 1.0))
         except ValueError:
@@ -123,12 +123,6 @@ class Placeholders:
                 f"{field.written} in {field.where} has no valid format; one such is "
                 f"{self.spelt(field.name + ':.6e')}{hint}."
             ) from None
-        around = match.string[max(match.start() - 1, 0) : match.end() + 1]
-        if self._delimiters == BRACES and around == f"{{{field.written}}}":
-            raise ValueError(
-                f"{around} in {field.where} could mean the number, the number in braces, or the solver's own "
-                f"{field.written}. Write {field.written} or {{ {field.written} }}, or {_WAY_OUT}."
-            )
         if not isinstance(touching, Field) or touching.width or field.sets_itself_apart:
             return
         if {touching.name, field.name} <= self._inputs.keys():

@@ -85,11 +85,13 @@ class Surrogate(NamedTuple):
         doubt = jnp.where(self.kinds.has_bounds[:, None], std / thinning, std)
         return Prediction(mean=mean, doubt=doubt, scatter=self.scatter(u))
 
-    def scatter(self, u: Float[Array, "m d"]) -> Float[Array, "k m"]:
+    @property
+    def scatter_scale(self) -> Float[Array, " k"]:
         """Crashes by chance are no cause of failure."""
-        counts = self.is_soft & (np.arange(len(self.widths)) < self.cut_sets.shape[1])
-        variances = jax.vmap(lambda noise: noise.at(u))(self.posteriors.model.noise)
-        return (self.posteriors.amplitude * counts)[:, None] * jnp.sqrt(variances)
+        return self.posteriors.amplitude * (self.is_soft & (np.arange(len(self.widths)) < self.cut_sets.shape[1]))
+
+    def scatter(self, u: Float[Array, "m d"]) -> Float[Array, "k m"]:
+        return self.scatter_scale[:, None] * jnp.sqrt(jax.vmap(lambda noise: noise.at(u))(self.posteriors.model.noise))
 
     def latent_means(self, u: Float[Array, "m d"]) -> Float[Array, "k m"]:
         return each(lambda gp: in_chunks(gp.mean, gp.locate(self.chart, u), self._chunk), self.posteriors)

@@ -23,6 +23,7 @@ def with_deck(tmp_path, text, **settings):
     [
         ("${R} - ${T} $R $(R) ${R:-1} $${R} ${{R}} $ENV{R}", None),
         ('{"a": {R}} {{R} {T}} mesh { size } ${x:-{R}}', '{"a": 10.0} {10.0 -5.25} mesh { size } ${x:-10.0}'),
+        ("R1 a b {{R}}", "R1 a b {10.0}"),
         ("{n} {n:d} {n:4d} {n:.1f} {k} {k:d} {id:03d}", "20 20   20 20.0 3.0 3 007"),
         ("{F:8.3f}{R:8.1f}", "10234.57    10.0"),
         ("{R:<6.1f}{F:<6.1f}{T:5.3f}", "10.0  10235.-5.25"),
@@ -67,14 +68,13 @@ def test_a_card_keeps_its_columns_and_its_value(score, form, power):
         ("{R} {T} {r}", {}, "names no input. Did you mean 'R'.*delimiters"),
         ("{R1} {r1v}", {"inputs": {"R1": normal(1, 1)}}, r'delimiters = \["<<", ">>"\]'),
         ("<<R>> <<T>> <<load>>", ANGLES, "<<load>> in deck.template names no input"),
-        ("{{R}} {T}", {}, "could mean the number, the number in braces"),
         ("{R:.3f}{T:.3f}", {}, "runs two numbers together"),
         ("{R:d} {T}", {}, "d is for whole constants"),
         ("\n{R:3.1f}{T:8.3f}", {}, "line 2 of deck.template has 3 columns.*would shift"),
         ("{n:1d}{R:8.3f}", {"inputs": {"n": constant(20), "R": normal(1, 1)}}, "too few for 20"),
         ("{R} {T}", {"delimiters": ["<<"]}, "two delimiters"),
     ],
-    ids=range(18),
+    ids=range(17),
 )
 def test_decks_that_are_refused(tmp_path, text, settings, message):
     with pytest.raises(ValueError, match=message):

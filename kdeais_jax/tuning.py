@@ -47,9 +47,9 @@ def objective(
     results of `replicate` it has an entry for each seed.
     """
     settings = Settings(
-        check.within("alpha", alpha, 0, 1, "(]"),
-        check.positive("bandwidth", bandwidth),
-        check.within("exploration", exploration, 0, 1, "()"),
+        alpha=check.within("alpha", alpha, 0, 1, "(]"),
+        bandwidth=check.positive("bandwidth", bandwidth),
+        exploration=check.within("exploration", exploration, 0, 1, "()"),
     )
 
     def for_one(fitted: Fitted) -> jax.Array:
@@ -70,7 +70,9 @@ def tune(result: Result, *, seed: int = 0, num_steps: int = 60) -> Tuned:
             _landscape(joint_of(result.problem), analysis_of(result).fitted, k) for k in jax.random.split(key)
         )
         share = Schedule(iteration=len(result.history["probability"]), constant=0.3, decay=0.5).share
-        settings, kde, value = jax.device_get(_tuned(landscape, fresh, Settings(0.97, 0.2, share), num_steps))
+        settings, kde, value = jax.device_get(
+            _tuned(landscape, fresh, Settings(alpha=0.97, bandwidth=0.2, exploration=share), num_steps)
+        )
     alpha, bandwidth, exploration = map(float, settings)
     return Tuned(alpha, bandwidth, exploration, float(np.expm1(value)), result, kde)
 

@@ -145,7 +145,7 @@ class Logbook:
 
     def _apply_batch(self, role: str, entries: list[dict[str, Any]]) -> None:
         located = zip(entries, self._locate(entries), strict=True)
-        batch = [Point(entry["id"], role, np.array(entry["x"], float), u) for entry, u in located]
+        batch = [Point(id=entry["id"], role=role, x=np.array(entry["x"], float), u=u) for entry, u in located]
         self.points |= {point.id: point for point in batch}
         self.batches.append([point for point in batch if point.u is not None])
         self._next_id = max(self._next_id, *(point.id + 1 for point in batch))

@@ -65,7 +65,9 @@ class Search:
             size=len(points),
             num_infinite=sum(point.was_infinite for point in points),
         )
-        return Result(outcome_for(self.problem, self.config, Findings(answer, evaluations, fitted)))
+        return Result(
+            outcome_for(self.problem, self.config, Findings(answer=answer, evaluations=evaluations, fitted=fitted))
+        )
 
     def close(self) -> None:
         if self.book.journal is not None:

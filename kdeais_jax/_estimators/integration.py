@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Scalar
 
 from .._jax import random
 from .._jax.compiling import compiled
@@ -17,8 +17,8 @@ _MIN_REPLICATES = 12
 
 
 class Integral(NamedTuple):
-    value: Array
-    error: Array  # its standard error
+    value: Scalar
+    error: Scalar  # its standard error
 
 
 @compiled()
@@ -26,7 +26,7 @@ def integrate(surrogate: Surrogate, mixture: Mixture, seed: Array, precision: Ar
     """P_F under the GP's mean, from randomly shifted lattices, until the relative error is ``precision``."""
 
     def summary(count: Array, mean: Array, scatter: Array) -> Integral:
-        return Integral(mean, scatter / jnp.sqrt(jnp.maximum(count * (count - 1), 1)))
+        return Integral(value=mean, error=scatter / jnp.sqrt(jnp.maximum(count * (count - 1), 1)))
 
     def add_replicate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, mean, scatter = carry

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
 from .band import Interval
 from .integration import Integral
@@ -25,7 +25,12 @@ class Verification(NamedTuple):
 
 
 def verify(
-    term: Integral, failed: Array, predicted: Array, score: Array, weights: Array, interval: Interval
+    term: Integral,
+    failed: Bool[Array, " n"],
+    predicted: Float[Array, " n"],
+    score: Float[Array, " n"],
+    weights: Float[Array, " n"],
+    interval: Interval,
 ) -> Verification:
     """The surrogate's integral plus the mean weighted residual, held against ``interval``.
 

@@ -26,7 +26,7 @@ class Kde(NamedTuple):
     bandwidth: Float[Array, " d"]  # h
     exploration: Scalar  # eta
 
-    def log_density(self, u: Array) -> Array:
+    def log_density(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
         scaled = (self.centres / self.bandwidth).T
         constant = jnp.sum(jnp.log(self.bandwidth)) + len(scaled) / 2 * math.log(2 * math.pi)
 
@@ -37,7 +37,7 @@ class Kde(NamedTuple):
         kernels = in_chunks(jax.vmap(at), u, 128)
         return jnp.logaddexp(jnp.log1p(-self.exploration) + kernels, jnp.log(self.exploration) + log_normal_density(u))
 
-    def sample(self, seed: Array, size: int) -> Array:
+    def sample(self, seed: Array, size: int) -> Float[Array, "size d"]:
         """The paper's SampleMixture: independent draws."""
         uniform = random.uniform(seed, (size, 2 + len(self.bandwidth)))
         total = jnp.cumsum(jnp.exp(self.log_weights))
@@ -46,7 +46,7 @@ class Kde(NamedTuple):
         return jnp.where(uniform[:, 1:2] < self.exploration, noise, centres + self.bandwidth * noise)
 
 
-def silverman(u: Array, weights: Array) -> Array:
+def silverman(u: Float[Array, "m d"], weights: Float[Array, " m"]) -> Array:
     """The normal-reference bandwidth on each axis, for the weights' effective sample size."""
     weights = weights / weights.sum()
     variance = weights @ (u - weights @ u) ** 2
@@ -55,7 +55,9 @@ def silverman(u: Array, weights: Array) -> Array:
     return jnp.where(size > 1.5, jnp.sqrt(variance), 1) * (4 / ((dimension + 2) * size)) ** (1 / (dimension + 4))
 
 
-def weighted_kde(u: Array, weights: Array, bandwidth: Scalar | None, exploration: Scalar, seed: Array) -> Kde:
+def weighted_kde(
+    u: Float[Array, "m d"], weights: Float[Array, " m"], bandwidth: Scalar | None, exploration: Scalar, seed: Array
+) -> Kde:
     """The KDE of weighted points, resampled. No ``bandwidth`` means Silverman's rule."""
     bandwidth = silverman(u, weights) if bandwidth is None else jnp.full(u.shape[1], bandwidth, u.dtype)
     centres = u[resample(weights, NUM_CENTRES, random.uniform(seed))]

@@ -44,15 +44,15 @@ class Mixture(NamedTuple):
     stds: Float[Array, "k d"]
     wide_std: Scalar
 
-    def log_density(self, u: Array) -> Array:
+    def log_density(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
         return in_chunks(self._log_density, u, 1024)
 
-    def _log_density(self, u: Array) -> Array:
+    def _log_density(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
         densities, log_unit = self.by_component(u)
         return jnp.log(dot(self.shares, densities)) + log_unit
 
-    def by_component(self, u: Array) -> tuple[Array, Array]:
-        """(components, m) densities, in a unit for each point whose log comes second."""
+    def by_component(self, u: Float[Array, "m d"]) -> tuple[Float[Array, "components m"], Float[Array, " m"]]:
+        """Densities, in a unit for each point whose log comes second."""
         count, dimension = self.means.shape
         whiten = self.axes / self.stds[:, None, :]
         offsets = jnp.sum(self.means[:, :, None] * whiten, axis=1).T
@@ -67,7 +67,7 @@ class Mixture(NamedTuple):
         least = exponents.min(axis=0)
         return jnp.exp((least - exponents) / 2), -(least + dimension * math.log(2 * math.pi)) / 2
 
-    def transform(self, uniform: Array) -> Array:
+    def transform(self, uniform: Float[Array, "m d+1"]) -> Float[Array, "m d"]:
         """Map the (d + 1)-cube to the mixture. The first coordinate picks the component."""
         count, dimension = self.means.shape
         component = jnp.sum(uniform[:, :1] >= jnp.cumsum(self.shares)[:-1], axis=1)
@@ -80,7 +80,7 @@ class Mixture(NamedTuple):
             local = self.means[cluster] + dot(scaled, self.axes.transpose(0, 2, 1))[cluster, jnp.arange(len(cluster))]
         return jnp.where(component[:, None] == 2 * count, self.wide_std * normal, local)
 
-    def sample(self, seed: Array, size: int) -> Array:
+    def sample(self, seed: Array, size: int) -> Float[Array, "size d"]:
         return self.transform(random.uniform(seed, (size, self.means.shape[1] + 1)))
 
 
@@ -103,7 +103,7 @@ def weighted_sample(mixture: Mixture, seed: Array, size: int) -> Sample:
 
 
 @compiled()
-def fit_mixture(u: Array, weights: Array) -> Mixture:
+def fit_mixture(u: Float[Array, "m d"], weights: Float[Array, " m"]) -> Mixture:
     """Cluster weighted points by k-means, from the most separated of them.
 
     That start gives each outlying group a cluster of its own, however little it weighs.
@@ -144,7 +144,7 @@ def fit_mixture(u: Array, weights: Array) -> Mixture:
     return Mixture(shares=shares, means=means, axes=axes, stds=jnp.sqrt(variances), wide_std=wide_std)
 
 
-def rebalanced(mixture: Mixture, u: Array) -> Mixture:
+def rebalanced(mixture: Mixture, u: Float[Array, "m d"]) -> Mixture:
     """Move the shares towards least variance, given points ``u`` from the integrand."""
     densities, log_unit = mixture.by_component(u)
     log_ratio = log_normal_density(u) - log_unit

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Int, Scalar
 
 from .._jax import random
 from .._surrogate.system import Surrogate
@@ -20,14 +20,14 @@ _TARGET_ACCEPTANCE = 0.4
 
 
 class _Population(NamedTuple):
-    points: Array  # (m, d + 1): u, and a normal score that stands for the surrogate's error
-    margins: Array
-    level: Array
-    step: Array
-    depth: Array
+    points: Float[Array, "m d+1"]  # u, and a normal score that stands for the surrogate's error
+    margins: Float[Array, " m"]
+    level: Scalar
+    step: Scalar
+    depth: Int[Array, ""]
 
 
-def plausible_failures(surrogate: Surrogate, seed: Array, size: int, caution: float) -> Array:
+def plausible_failures(surrogate: Surrogate, seed: Array, size: int, caution: float) -> Float[Array, "size d"]:
     """Draw u from p(u) Phi(-z(u) / caution), by subset simulation from scratch.
 
     That density is the marginal of the event mean + caution * std * e < 0 with e standard

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Scalar
 
 from .._jax import random
 from .._problem.special import normal_cdf
@@ -31,11 +31,11 @@ _LONGEST_GROUP = 64
 
 
 class _Slots(NamedTuple):
-    u: Array
-    guess: Array  # at the point that is kept
-    total: Array  # of the guesses at all those offered
-    guessed: Array  # the same over all slots, without the floor
-    offered: Array
+    u: Float[Array, "slots d"]
+    guess: Float[Array, " slots"]  # at the point that is kept
+    total: Float[Array, " slots"]  # of the guesses at all those offered
+    guessed: Scalar  # the same over all slots, without the floor
+    offered: Scalar
 
     @property
     def counts(self) -> Array:

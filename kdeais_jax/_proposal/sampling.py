@@ -6,17 +6,17 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int, Scalar
 
 from .._jax import random
 
 
-def log_normal_density(u: Array) -> Array:
+def log_normal_density(u: Float[Array, "*m d"]) -> Float[Array, "*m"]:
     """log p(u)."""
     return -0.5 * (jnp.sum(u**2, axis=-1) + u.shape[-1] * math.log(2 * math.pi))
 
 
-def resample(weights: Array, size: int, offset: Array | float = 0.5) -> Array:
+def resample(weights: Float[Array, " m"], size: int, offset: Scalar | float = 0.5) -> Int[Array, " size"]:
     """Systematic resampling with a uniform ``offset``; even if no weight is positive."""
     total = jnp.cumsum(jnp.where(weights.max() > 0, weights / weights.max(), 1))
     targets = (jnp.arange(size) + offset) / size * total[-1]
@@ -43,7 +43,7 @@ def _generator(size: int, dimension: int) -> np.ndarray:
     return np.array(vector, dtype=np.int32)
 
 
-def lattice(seed: Array, size: int, dimension: int) -> Array:
+def lattice(seed: Array, size: int, dimension: int) -> Float[Array, "size dimension"]:
     """``size`` points (a power of two), each uniform on the cube and together evenly spread.
 
     The first coordinate is sorted, up to one wrap. Independent seeds give independent errors.
@@ -52,7 +52,7 @@ def lattice(seed: Array, size: int, dimension: int) -> Array:
     return (cells / size + random.uniform(seed, (dimension,))) % 1
 
 
-def latin_hypercube(seed: Array, size: int, dimension: int) -> Array:
+def latin_hypercube(seed: Array, size: int, dimension: int) -> Float[Array, "size dimension"]:
     """Standard normal scores at the centres of strata, in the least clumped of several designs."""
     ranks = jnp.argsort(random.uniform(seed, (32, size, dimension)), axis=1)
     designs = random.normal_quantile((ranks + 0.5) / size)

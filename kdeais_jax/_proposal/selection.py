@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Scalar
 
 from .._jax import random
 from .._jax.linalg import dot, squared_distances
@@ -29,7 +29,9 @@ _LEAST_SHARE = 1e-4
 _NUM_DEEP = 64
 
 
-def most_informative(u: Array, correlation: Array, blur: Array, size: int) -> tuple[Array, Array]:
+def most_informative(
+    u: Float[Array, "m d"], correlation: Float[Array, "m m"], blur: Float[Array, " m"], size: int
+) -> tuple[Float[Array, "size d"], Bool[Array, " size"]]:
     """Pick greedily the points that remove most variance from all of ``u``, given earlier picks.
 
     ``blur`` is the variance of each one's answer about the value that is sought.
@@ -46,7 +48,9 @@ def most_informative(u: Array, correlation: Array, blur: Array, size: int) -> tu
     return jax.lax.scan(pick, (correlation, jnp.ones(len(u), bool)), length=size)[1]
 
 
-def outlier(visited: Array, failed: Array, u: Array, plausible: Array) -> Array:
+def outlier(
+    visited: Float[Array, "n d"], failed: Bool[Array, " n"], u: Float[Array, "m d"], plausible: Float[Array, " m"]
+) -> Float[Array, " d"]:
     """The point of ``u`` that might fail and is farthest from every failure seen.
 
     A small second mode that the GP half suspects adds too little to the band to be picked from it.
@@ -58,7 +62,13 @@ def outlier(visited: Array, failed: Array, u: Array, plausible: Array) -> Array:
     return u[jnp.argmax(gaps * jnp.minimum(plausible / (_LEAST_SHARE * plausible.sum() + 1e-35), 1))]
 
 
-def unproven(visited: Array, depths: Array, u: Array, means: Array, failing: Array) -> tuple[Array, Array]:
+def unproven(
+    visited: Float[Array, "n d"],
+    depths: Float[Array, " n"],
+    u: Float[Array, "m d"],
+    means: Float[Array, " m"],
+    failing: Float[Array, " m"],
+) -> tuple[Scalar, Float[Array, " d"]]:
     """The share of P_F that lies deeper than any failure seen on its side of the origin, and a point deep in it.
 
     Points on one edge of a thin band of failure look the same as those on the edge of a half-space.
@@ -74,8 +84,14 @@ def unproven(visited: Array, depths: Array, u: Array, means: Array, failing: Arr
 
 
 def near_misses(
-    surrogate: Surrogate, visited: Array, used: Array, failures: Array, index: Array, seed: Array, size: int
-) -> Array:
+    surrogate: Surrogate,
+    visited: Float[Array, "n d"],
+    used: Bool[Array, " n"],
+    failures: Float[Array, "m d"],
+    index: Scalar,
+    seed: Array,
+    size: int,
+) -> Float[Array, "size d"]:
     """Points that look safe by little for their distance from all those visited.
 
     An island or a second mode would need the least surprise there. Distance is in the inputs' own
@@ -106,8 +122,8 @@ def near_misses(
 
 
 def probes(
-    surrogate: Surrogate, visited: Array, kinds: Array, index: Array, seed: Array, size: int
-) -> tuple[Array, Array]:
+    surrogate: Surrogate, visited: Float[Array, "n d"], kinds: Bool[Array, "3 n"], index: Scalar, seed: Array, size: int
+) -> tuple[Float[Array, "size d"], Float[Array, " size"]]:
     """Points that would expose a failure mode of which the GP knows nothing.
 
     A mode hidden under a min() leaves no trace until a point lands near it. So suppose, for many
@@ -116,7 +132,7 @@ def probes(
     failed by surprise. Probes are a greedy cover of those that remain.
 
     Args:
-        kinds: (3, n): which visited points were safe, failed, and failed by surprise.
+        kinds: Which visited points were safe, failed, and failed by surprise.
         index: The reliability index.
 
     Returns:

@@ -48,7 +48,8 @@ class Landscape(NamedTuple):
     def proposal(self, settings: Settings) -> Kde:
         log_weights = jax.nn.log_softmax((settings.alpha - _DRAWING_ALPHA) * self.log_soft)
         bandwidth = jnp.full(self.centres.shape[1], settings.bandwidth, self.centres.dtype)
-        return Kde(self.centres, log_weights, bandwidth, jnp.asarray(settings.exploration, self.centres.dtype))
+        exploration = jnp.asarray(settings.exploration, self.centres.dtype)
+        return Kde(centres=self.centres, log_weights=log_weights, bandwidth=bandwidth, exploration=exploration)
 
     def objective(self, settings: Settings) -> Array:
         """log(E_p[pi p / q] / E_p[pi]^2): the log of one plus a draw's relative variance."""
@@ -83,7 +84,8 @@ def descend(landscape: Landscape, start: Settings, num_steps: int) -> Settings:
     floor = _LEAST_EXPLORATION
 
     def bounded(free: Array) -> Settings:
-        return Settings(jax.nn.sigmoid(free[0]), jnp.exp(free[1]), floor + (1 - floor) * jax.nn.sigmoid(free[2]))
+        exploration = floor + (1 - floor) * jax.nn.sigmoid(free[2])
+        return Settings(alpha=jax.nn.sigmoid(free[0]), bandwidth=jnp.exp(free[1]), exploration=exploration)
 
     optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, num_steps, 0.2), b1=0.5)
 

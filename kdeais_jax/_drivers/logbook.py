@@ -2,6 +2,7 @@
 
 import copy
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -28,7 +29,7 @@ class Point:
 
     @property
     def was_infinite(self) -> bool:
-        return bool(re.match(r"the output was .*inf", self.details.get("error", ""), re.IGNORECASE))
+        return bool(re.match(r"the output was .*\binf(inity)?\b", self.details.get("error", ""), re.IGNORECASE))
 
 
 class Logbook:
@@ -78,8 +79,15 @@ class Logbook:
         if len({len(value) for value in values if value is not None}) > 1:
             raise ValueError("Every output must have the same number of components.")
         entries = [{"x": row.tolist(), "output": self._stored(value)} for row, value in zip(x, values, strict=True)]
-        known = {str({"x": p.x.tolist(), "output": self._stored(p.output)}) for p in self.points.values() if p.told}
-        if new := [entry for text, entry in {str(entry): entry for entry in entries}.items() if text not in known]:
+        # A noisy solver may well give one point the same answer twice, so each known entry matches only one.
+        known = Counter(
+            str({"x": p.x.tolist(), "output": self._stored(p.output)}) for p in self.points.values() if p.told
+        )
+        new = []
+        for entry in entries:
+            known[str(entry)] -= 1
+            new += [entry] * (known[str(entry)] < 0)
+        if new:
             check.whole(
                 "The number of evaluations",
                 len(self.points) + len(new),

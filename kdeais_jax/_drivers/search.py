@@ -53,7 +53,7 @@ class Search:
                 raise ValueError("There is no result until the first batch has been told in full.")
             answer, fitted = self._concluded()
             if self._verifying and len(self._verifying) >= self.config.verify:
-                u, outputs = np.array([point.u for point in self._verifying]), self.book.outputs(self._verifying)
+                u, outputs = np.array([point.u for point in self._verifying]), self._learnable(self._verifying)
                 answer = conclusion.checked(self.problem, answer, self.state, fitted.proposal, u, outputs)
             elif self.config.verify:
                 answer = answer._replace(converged=False)
@@ -151,10 +151,15 @@ class Search:
         wanted = batch[0].role == "verify" and self._is_over() and self.config.verify > 0
         return wanted and _starts(self._verification_points(), batch)
 
+    def _learnable(self, points: list[Point]) -> np.ndarray:
+        """Their outputs, with a sentinel kept finite in the run's precision."""
+        largest = float(np.finfo(self._precision).max) / 4
+        return np.clip(self.book.outputs(points), -largest, largest)
+
     def _learn(self, batch: list[Point]) -> None:
         problem, config = self.problem, self.config
         is_own = method_of(config).draws and _starts(self._next_points(), batch)
-        u, outputs = np.array([point.u for point in batch]), self.book.outputs(batch)
+        u, outputs = np.array([point.u for point in batch]), self._learnable(batch)
         count = len(self._learnt) + len(batch)
         budget = self.budget + len(self._learnt) - self._spent()
         state = step.with_room(problem, config, self.state, self._seed, outputs, count, budget)

@@ -77,7 +77,8 @@ def assess(surrogate: Surrogate, sample: Sample, seed: Array, size: int) -> Asse
     # The linear term is an error of log P_F.
     error = jnp.hypot(of_mean, of_scatter)
     ratio = jnp.clip(error / jnp.maximum(probability, 1e-35), 1e-6, 2)
-    error *= jnp.where((surrogate.kinds.is_noisy | surrogate.kinds.has_bounds).any(), jnp.expm1(ratio) / ratio, 1)
+    is_linear = (surrogate.kinds.is_noisy | surrogate.kinds.has_bounds)[: surrogate.cut_sets.shape[1]].any()
+    error *= jnp.where(is_linear | surrogate.crashes_have_region, jnp.expm1(ratio) / ratio, 1)
     shares = failing / jnp.maximum(probability, 1e-35)
     return Assessment(
         probability=probability,

@@ -129,7 +129,9 @@ def _repeat(surrogate: Surrogate, data: Data, found: Assessment) -> Int[Array, "
     row = jnp.argmax(jnp.where(recent, appeal, -jnp.inf)).astype(jnp.int32)
     is_due = is_slow & is_open.any() & (tries < _MOST_REPEATS) & data.failed(surrogate).any() & recent.any()
     retries = kinds.num_repeats[-1] - kinds.num_repeats[0]
-    may_be_chance = surrogate.crashes_have_region & (retries < 2) & (spent >= _PATIENCE * (1 + retries))
+    may_be_chance = (
+        surrogate.crashes_have_region & ~kinds.is_noisy[-1] & (retries < 2) & (spent >= _PATIENCE * (1 + retries))
+    )
     likeliest_crash = jnp.argmin(jnp.where(data.crashed, jnp.sum(data.u**2, axis=1), jnp.inf)).astype(jnp.int32)
     return jnp.where(may_be_chance, likeliest_crash, jnp.where(is_due, row, -1))
 

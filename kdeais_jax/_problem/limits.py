@@ -25,8 +25,8 @@ class Limit(NamedTuple):
 class Limits(Node):
     """An output's margin is ``sign * (output - threshold)``. It fails below 0, or above its width.
 
-    So the threshold is the lower limit if there is one. A number in place of a list holds for
-    every output.
+    Of two limits the threshold is that nearer zero, so that a far one such as -1e30 costs no digits.
+    A number in place of a list holds for every output.
     """
 
     _static = ("names", "is_ordered", "signs", "system")
@@ -35,7 +35,7 @@ class Limits(Node):
     signs: float | tuple[float, ...]
     system: System
     threshold: Any
-    upper: Any  # the second limits, infinite where there is none; None if no output has two
+    far: Any  # the second limits, infinite where there is none; None if no output has two
 
     def __init__(self, below: Any, above: Any, system: Any) -> None:
         if below is None and above is None:
@@ -59,15 +59,19 @@ class Limits(Node):
         def packed(values: list[Any]) -> Any:
             return values[0] if not counts else (jnp if check.is_traced(values) else np).array(values, float)
 
-        signs = tuple(-1.0 if low is None else 1.0 for low, _ in pairs)
-        uppers = [math.inf if low is None or high is None else high for low, high in pairs]
+        def is_from_above(low: Any, high: Any) -> bool:
+            return low is None or (high is not None and not check.is_traced((low, high)) and abs(high) < abs(low))
+
+        signs = tuple(-1.0 if is_from_above(*pair) else 1.0 for pair in pairs)
+        firsts, seconds = zip(*(pair[:: int(sign)] for sign, pair in zip(signs, pairs, strict=True)), strict=True)
+        far = [sign * math.inf if second is None else second for sign, second in zip(signs, seconds, strict=True)]
         self._set(
             names=names,
             is_ordered=names is None or _have_one_order(below, above),
             signs=signs if counts else signs[0],
             system=_checked_system(system, names),
-            threshold=packed([high if low is None else low for low, high in pairs]),
-            upper=packed(uppers) if any(upper is not math.inf for upper in uppers) else None,
+            threshold=packed(list(firsts)),
+            far=packed(far) if any(second is not None for second in seconds) else None,
         )
 
     @property
@@ -89,7 +93,7 @@ class Limits(Node):
 
     def widths(self, count: int) -> Any:
         """(outputs,): the largest margin that is safe."""
-        return np.zeros(count) + (math.inf if self.upper is None else self.upper - self.threshold)
+        return np.zeros(count) + (math.inf if self.far is None else self.margins(self.far))
 
     def breached(self, outputs: np.ndarray) -> np.ndarray:
         """(..., outputs): which break one of their limits."""
@@ -102,11 +106,11 @@ class Limits(Node):
 
     def each(self, count: int) -> list[Limit]:
         """Every limit on ``count`` outputs."""
-        columns = (self.signs, self.threshold, math.inf if self.upper is None else self.upper)
+        columns = (self.signs, self.threshold, math.inf if self.far is None else self.far)
         found = []
         for k, (sign, first, second) in enumerate(zip(*(np.broadcast_to(c, count) for c in columns), strict=True)):
-            found.append(Limit(output=k, side="below" if sign > 0 else "above", value=float(first)))
-            found += [Limit(output=k, side="above", value=float(second))] * math.isfinite(second)
+            pairs = zip(("below", "above"), (first, second)[:: int(sign)], strict=True)
+            found += [Limit(output=k, side=side, value=float(value)) for side, value in pairs if math.isfinite(value)]
         return found
 
     def labels(self, count: int) -> list[str]:

@@ -87,7 +87,7 @@ class Problem(Node):
 
     @property
     def threshold(self) -> Any:
-        """The limit on each output; the lower one if it has two."""
+        """The limit on each output; of two, that nearer zero."""
         return self._limits.threshold
 
     @property

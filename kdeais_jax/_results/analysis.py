@@ -126,7 +126,7 @@ class Analysis:
         """One of the boundary's tables, in the order of `Limits.each`."""
         signs, rows = np.broadcast_to(self.limits.signs, self.num_outputs), np.asarray(table)
         limits = self.limits.each(self.num_outputs)
-        return [float(rows[int(side == "above" and signs[k] > 0), k]) for k, side, _ in limits]
+        return [float(rows[int((side == "above") == (signs[k] > 0)), k]) for k, side, _ in limits]
 
     @property
     def limit_sensitivities(self) -> list[float]:
@@ -135,7 +135,7 @@ class Analysis:
     @property
     def threshold_sensitivity(self) -> float | np.ndarray | dict[str, object]:
         slopes, limits = self.limit_sensitivities, self.limits
-        if limits.names or limits.upper is not None:
+        if limits.names or limits.far is not None:
             return limits.by_side(slopes, self.num_outputs)
         return np.array(slopes) if limits.is_listed else sum(slopes)
 

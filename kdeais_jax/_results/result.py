@@ -155,6 +155,12 @@ class Result(Node):
         fields = ("probability", "interval", "converged", "num_evaluations")
         return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in fields)})"
 
+    def __deepcopy__(self, memo: object = None) -> "Result":
+        """It is immutable, and a copy by way of `__getstate__` could lose the limit state."""
+        return self
+
+    __copy__ = __deepcopy__
+
     def __getstate__(self) -> dict[str, Outcome]:
         """A limit state that cannot be pickled, such as a lambda, is left out."""
         try:

@@ -73,7 +73,7 @@ def _ending(run: Analysis) -> str:
 
 def _cost(run: Analysis, width: float, tolerance: float) -> str:
     """Extrapolate the width, at the rate at which it fell over the last half of the run."""
-    history, count, kinds = run.outcome.history, run.outcome.evaluations.size, run.fitted.surrogate.kinds
+    history, count, kinds = run.outcome.history, int(run.fitted.data.size), run.fitted.surrogate.kinds
     is_noisy, rate = bool(np.any(kinds.is_noisy[: run.num_outputs])), _FASTEST
     # In logs, since a width beyond the estimate's own size is a factor.
     width = math.log1p(min(width, 1e3))

@@ -16,8 +16,8 @@ from .evidence import LARGEST_MARGIN, Evidence
 _SENTINEL = 1e6
 # A plateau within this factor of the values beside it is a clip, beyond which the margin goes on.
 _CLIP_REACH = 4.0
-# Values lie on a grid if those within so many steps of the limit are this near to whole steps.
-_GRID_STEPS, _GRID_SLACK = 200, 1e-3
+# Values lie on a grid if the few closest to the limit, as far as so many steps, are this near to whole steps.
+_GRID_LEVELS, _GRID_STEPS, _GRID_SLACK = 8, 200, 1e-3
 # There is a jump if the output is this much steeper across the limit than on either side.
 _JUMP = 5.0
 # Two answers at one point differ if by more than this share of the typical margin.
@@ -27,7 +27,7 @@ _REPEATABLE = 1e-3
 class Kind(NamedTuple):
     """What the evaluations so far show of one output. The GP models ``(margin - shift) / unit``."""
 
-    unit: Scalar  # the margin's typical size
+    unit: Scalar  # the typical distance to the nearer limit
     shift: Scalar  # puts zero midway between two rounded values
     width: Scalar  # the largest safe margin, as the GP has it
     step: Scalar  # between rounded values, or 0
@@ -46,14 +46,18 @@ class Pairs(NamedTuple):
 
     used: Bool[Array, " n"]
     distances: Float[Array, "n n"]  # infinite on the diagonal, and for a point that is not used
-    reach: Float[Array, " n"]  # the largest coordinate, which mirror images and probes at one corner share
+    # Whether equal outputs would be news. At mirror images, or with an input in common, they are none.
+    unrelated: Bool[Array, "n n"]
 
     @staticmethod
     def of(coordinates: Float[Array, "n d"], used: Bool[Array, " n"]) -> "Pairs":
-        counted = used[:, None] & used & ~jnp.eye(len(used), dtype=bool)
-        same = (coordinates[:, None, 0] == coordinates[:, 0]) & (coordinates.sum(1)[:, None] == coordinates.sum(1))
-        distances = jnp.where(same, 0, jnp.sqrt(pairwise_squared_distances(coordinates)) + 1e-9)
-        return Pairs(used=used, distances=jnp.where(counted, distances, jnp.inf), reach=jnp.abs(coordinates).max(1))
+        counted, reach = used[:, None] & used & ~jnp.eye(len(used), dtype=bool), jnp.abs(coordinates).max(axis=1)
+        shared = jnp.sum(coordinates[:, None] == coordinates, axis=2, dtype=jnp.int32)
+        distances = jnp.where(
+            shared == coordinates.shape[1], 0, jnp.sqrt(pairwise_squared_distances(coordinates)) + 1e-9
+        )
+        unrelated = (shared == 0) & (jnp.abs(reach[:, None] - reach) > 1e-4)
+        return Pairs(used=used, distances=jnp.where(counted, distances, jnp.inf), unrelated=counted & unrelated)
 
 
 def read(margin: Float[Array, " n"], width: Scalar, pairs: Pairs, num_first: int) -> tuple[Kind, Evidence]:
@@ -63,16 +67,18 @@ def read(margin: Float[Array, " n"], width: Scalar, pairs: Pairs, num_first: int
     gaps = jnp.abs(margin[:, None] - margin)
     equal = (gaps == 0) & used
     is_first = used & ~(equal & (order[:, None] > order)).any(axis=1)
-    spread = jnp.where(equal, jnp.abs(pairs.reach[:, None] - pairs.reach), 0).max(axis=1)
     is_end = (margin == jnp.where(used, margin, jnp.inf).min()) | (margin == jnp.where(used, margin, -jnp.inf).max())
-    tied = used & (spread > 1e-4) & ((equal.sum(axis=1) > 2) | is_end)
+    tied = used & (equal & (equal & pairs.unrelated).any(axis=1)).any(axis=1) & ((equal.sum(axis=1) > 2) | is_end)
+
+    near = jnp.minimum(jnp.abs(margin), jnp.abs(margin - width))
 
     def typical(counted: Array) -> Scalar:
-        counted &= (jnp.cumsum(counted) <= num_first) & (margin != 0)
-        return jnp.exp(jnp.sum(jnp.log(jnp.where(counted, jnp.abs(margin), 1))) / jnp.maximum(counted.sum(), 1))
+        counted &= (jnp.cumsum(counted) <= num_first) & (near != 0)
+        return jnp.exp(jnp.sum(jnp.log(jnp.where(counted, near, 1))) / jnp.maximum(counted.sum(), 1))
 
-    absurd = (jnp.abs(margin) / _SENTINEL > typical(used & ~tied)) & (used & ~tied & (margin != 0)).any()
-    step, shift, width = _grid(margin, width, gaps, is_first & ~absurd, tied)
+    absurd = (near / _SENTINEL > typical(used & ~tied)) & (used & ~tied & (near != 0)).any()
+    closest = is_first & (jnp.sum(is_first & (near < near[:, None]), axis=1) < _GRID_LEVELS)
+    step, shift, width = _grid(margin, width, gaps, closest & ~absurd, tied)
     flat = used & (absurd | (tied & ((step == 0) | is_end)))
     valued = used & ~flat
     unit = typical(jnp.where(valued.any(), valued, used & ~absurd))

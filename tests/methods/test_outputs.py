@@ -117,3 +117,21 @@ def test_the_status_says_how_to_count_an_infinity_and_that_a_margin_is_cheaper()
     status = ka.estimate(problem(lambda x: float(plane(x) > 0), fails_below=0.5), budget=30).status
     assert "A margin in its place" in status
     assert "more evaluations" in status
+
+
+def test_a_far_limit_and_a_sentinel_past_float32_cost_nothing():
+    assert_right(ka.estimate(problem(lambda x: -plane(x), fails_below=-1e30, fails_above=0.0)), tail(3))
+    result = ka.estimate(problem(lambda x: plane(x) if plane(x) < 4 else 1e99), precision="float32", budget=64)
+    assert result.interval[0] <= tail(3) <= result.interval[1] < 1.1 * tail(3)
+
+
+def test_earlier_runs_at_one_point_all_count_and_only_once():
+    session = ka.Session(problem(None))
+    for _ in range(2):
+        session.add(np.ones((4, 2)), [1, 1, 1, -1])
+    assert len(session._search.book.points) == 4
+
+
+def test_advice_after_a_long_verification():
+    result = ka.estimate(problem(lambda x: plane(x) + math.sin(3 * x[0])), budget=14, verify=80)
+    assert result.status.startswith("Not converged")

@@ -107,15 +107,15 @@ def groups():
 
     smooth = [ka.benchmarks.get(n) for n in ka.benchmarks.names() if n not in ["rp63", *VERDICTS, *CLIPPED, *NOISY]]
     return {
-        "benchmarks": (cases(smooth), 20, {}),
+        "benchmarks": (cases(smooth), 10, {}),
         "verdicts": (named(VERDICTS), 20, {}),
         "clipped": (named(CLIPPED) + cases(held_out_outputs.unclipped()), 20, {}),
         "noisy": (named(NOISY), 20, {"budget": 500}),
-        "held-out": (cases(held_out.problems()), 20, {}),
+        "held-out": (cases(held_out.problems()), 5, {}),
         "held-out-verdicts": (cases(held_out_outputs.verdicts()), 5, {}),
         "held-out-clipped": (cases(twin for pair in held_out_outputs.clips() for twin in pair), 5, {}),
         "held-out-noisy": (cases(held_out_outputs.scatters()), 5, {"budget": 500}),
-        "systems": ([(b.name, b.components, b.reference) for b in smooth if b.components], 10, {}),
+        "systems": ([(b.name, b.components, b.reference) for b in smooth if b.components], 5, {}),
         "float32": (named(["cantilever", "four_branch_normal", "rp8", "rp22"]), 20, {"precision": "float32"}),
     }
 

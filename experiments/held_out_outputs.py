@@ -15,20 +15,20 @@ NORMAL = ka.Normal(mean=0, std=1)
 
 
 def verdicts():
-    wind = [ka.Weibull(shape=2.2, scale=11), ka.LogNormal(log_mean=math.log(1100), log_std=0.15)]
+    flood = [ka.Gamma(shape=6, scale=0.4), ka.Uniform(lower=6, upper=7.5)]
     yield Benchmark(
-        "verdict, wind against strength",
-        ka.Problem(wind, lambda x: x[0] ** 2 > x[1], fails_above=0.5),
-        expectation(lambda u: stats.weibull_min.sf((1100 * math.exp(0.15 * u)) ** 0.5, 2.2, scale=11)),
+        "verdict, flood against dike",
+        ka.Problem(flood, lambda x: x[0] > x[1], fails_above=0.5),
+        expectation(lambda height: stats.gamma.sf(height, 6, scale=0.4), stats.uniform(6, 1.5)),
     )
     yield Benchmark(
-        "verdict, two modes in 4",
+        "verdict, two sides in 4",
         ka.Problem(
             [NORMAL] * 4,
-            lambda x: jnp.where((x[0] + x[1] > 3.1 * 2**0.5) | (x[2] < -3.3 - 0.1 * x[3] ** 2), 0, 7),
+            lambda x: jnp.where(jnp.abs(x @ jnp.array([0.8, -0.4, 0.4, 0.2]) - 0.15) > 3.1, 0, 7),
             fails_below=1,
         ),
-        1 - (1 - tail(3.1)) * (1 - expectation(lambda u: tail(3.3 + 0.1 * u**2))),
+        tail(3.25) + tail(2.95),
     )
 
 
@@ -36,9 +36,9 @@ def clips():
     """Each with its twin that is not clipped."""
     laws = [ka.LogNormal(log_mean=m, log_std=s) for m, s in [(0, 0.2), (0.3, 0.1), (1.2, 0.12), (0.1, 0.08)]]
     use = tail(1.0 / math.sqrt(0.2**2 + 0.1**2 + 0.12**2 + 0.08**2))
-    gap = [ka.Gumbel(location=2, scale=0.25), ka.Normal(mean=4.4, std=0.2)]
-    touch = expectation(lambda u: stats.gumbel_r.sf(4.4 + 0.2 * u, 2, 0.25))
-    arch = expectation(lambda u: tail(3.9 - 0.12 * u**2))
+    clearance = [ka.Weibull(shape=9, scale=3), ka.LogNormal(log_mean=0, log_std=0.15)]
+    rub = expectation(lambda u: stats.weibull_min.cdf(math.exp(0.15 * u), 9, scale=3))
+    bowl = expectation(lambda u: tail(3.3 + 0.3 * (u - 0.5) ** 2))
     cases = [
         (
             "use, clipped on both sides",
@@ -48,14 +48,14 @@ def clips():
             1,
             use,
         ),
-        ("contact force", gap, lambda x: 1e5 * (x[0] - x[1]), lambda g: jnp.maximum(g, 0), 0, touch),
+        ("overlap, floored", clearance, lambda x: x[1] - x[0], lambda g: jnp.maximum(g, -1.2), 0, rub),
         (
-            "9999 past the limit",
+            "-1e20 when far from the limit",
             [NORMAL] * 2,
-            lambda x: x[0] + 0.12 * x[1] ** 2,
-            lambda g: jnp.where(g > 4.2, 9999, g),
-            3.9,
-            arch,
+            lambda x: x[1] - 0.3 * (x[0] - 0.5) ** 2,
+            lambda g: jnp.where(g < 0.5, -1e20, g),
+            3.3,
+            bowl,
         ),
     ]
     for name, inputs, g, clip, limit, reference in cases:

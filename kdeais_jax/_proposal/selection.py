@@ -17,6 +17,8 @@ _NUM_CANDIDATES = 192
 _BEYOND = 0.3
 # Adding this to the index's square leaves a tenth of that.
 _LESSER = 4.0
+# Such a mode may curve away, by this much over all the directions beside it, and so miss every corner.
+_BEND = 0.15
 # Each input goes just far enough out to cross a half-space that depends on it alone.
 _REACH_SLOPE, _REACH_OFFSET = 1.15, 0.7
 # A probe that is expected to fail could mask a second mode, so it counts for less.
@@ -149,6 +151,11 @@ def probes(
     index = jnp.where(by_signs, jnp.sqrt(index**2 + _LESSER), index)
     distance = index + _BEYOND
 
+    def is_inside(points: Array) -> Array:
+        along = dot(points, directions.T)
+        aside = jnp.sum(points**2, axis=1, keepdims=True) - along**2
+        return along - by_signs * _BEND / max(dimension - 1, 1) * aside > distance
+
     # A corner of a box lies in many half-spaces at once, with no single input far out.
     reach = jnp.clip(_REACH_SLOPE * index + _REACH_OFFSET, 3, 9)
     aims = directions[:_NUM_CANDIDATES]
@@ -158,10 +165,10 @@ def probes(
     candidates = corners + inwards * (distance * aims - corners)
 
     looks_safe = surrogate.mean(jnp.concatenate([candidates, distance * directions])) > 0
-    cleared, seen, alarming = dot(kinds.astype(float), (dot(visited, directions.T) > distance).astype(float)) > 0
+    cleared, seen, alarming = dot(kinds.astype(float), is_inside(visited).astype(float)) > 0
     is_open = looks_safe[len(aims) :] & ~cleared & (alarming | ~seen | by_signs)
     worth = jnp.where(looks_safe[: len(aims), None], 1.0, _WORTH_IF_FAILING * ~(alarming | by_signs))
-    covers = (dot(candidates, directions.T) > distance) * worth
+    covers = is_inside(candidates) * worth
 
     def pick(remaining: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = jnp.argmax(dot(covers, remaining))

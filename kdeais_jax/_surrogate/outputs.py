@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from .._jax.linalg import pairwise_squared_distances
 from .evidence import LARGEST_MARGIN, Evidence
 
-# A value this many typical sizes from the limit is a sentinel, even the first time.
-_SENTINEL = 1e6
+# A value this many typical sizes from the limit is a sentinel, even the first time. So is one
+# that is the second factor beyond all the others.
+_SENTINEL, _LONE_SENTINEL = 1e6, 50.0
 # A plateau within this factor of the values beside it is a clip, beyond which the margin goes on.
 _CLIP_REACH = 4.0
 # Values lie on a grid if the few closest to the limit, as far as so many steps, are this near to whole steps.
@@ -76,7 +77,9 @@ def read(margin: Float[Array, " n"], width: Scalar, pairs: Pairs, num_first: int
         counted &= (jnp.cumsum(counted) <= num_first) & (near != 0)
         return jnp.exp(jnp.sum(jnp.log(jnp.where(counted, near, 1))) / jnp.maximum(counted.sum(), 1))
 
+    lesser = used & (near < near.max(where=used, initial=0))
     absurd = (near / _SENTINEL > typical(used & ~tied)) & (used & ~tied & (near != 0)).any()
+    absurd |= (near / _LONE_SENTINEL > near.max(where=lesser, initial=0)) & ((lesser & is_first).sum() > 3)
     closest = is_first & (jnp.sum(is_first & (near < near[:, None]), axis=1) < _GRID_LEVELS)
     step, shift, width = _grid(margin, width, gaps, closest & ~absurd, tied)
     flat = used & (absurd | (tied & ((step == 0) | is_end)))
@@ -107,10 +110,12 @@ def read(margin: Float[Array, " n"], width: Scalar, pairs: Pairs, num_first: int
     twice = pairs.distances == 0
     is_repeat = (twice & (order[:, None] > order)).any(axis=1)
     is_noisy = jnp.any(twice & ((gaps > _REPEATABLE * unit) | across))
-    # Values help only if they lead to the limit: not if a plateau cuts them off, or is the other of two.
+    # Values help only if they lead to the limit: not if a plateau cuts them off, or is the other of two,
+    # nor while they are a few failures, which say nothing of how safe the plateau is.
     is_stalled = (flat & (scaled <= least) & jnp.isinf(width)).any() & ~(used & (zone != 0)).any()
     is_two_valued = flat.any() & (is_first.sum() <= 2) & (used & across).any(axis=1)[jnp.argmax(used)]
-    is_verdict = ~valued.any() | is_two_valued | is_stalled | ((jumps & flat).any() & ~is_noisy)
+    is_sparse = flat.any() & ~(valued & (zone == 0)).any() & (valued.sum() < num_first // 2)
+    is_verdict = ~valued.any() | is_sparse | is_two_valued | is_stalled | ((jumps & flat).any() & ~is_noisy)
     is_value, is_clip = valued & ~is_verdict, (capped | floored) & ~is_verdict
     evidence = Evidence(
         lower=jnp.where(is_value | (is_clip & capped), scaled - half, zone_lower),

@@ -18,7 +18,7 @@ from .scatter import tail_at
 CAUTION = 2.0
 # Given signs and bounds, the Gaussian posterior keeps a tail even where they have ruled it out, and under
 # the bulk of p that tail would outweigh P_F. So the doubt fades beyond this many deviations.
-_SIGN_REACH = 2.0
+_SIGN_REACH = 2.5
 
 
 def system_margin(cut_sets: Bool[Array, "sets k"], margins: Float[Array, "k m"]) -> Float[Array, " m"]:
@@ -80,9 +80,8 @@ class Surrogate(NamedTuple):
             return in_chunks(lambda points: gp.mean_and_std(points, is_soft), gp.locate(self.chart, u), self._chunk)
 
         mean, std = each(predict, (self.posteriors, self.is_soft))
-        std *= self.inflation[:, None]
-        thinning = jnp.sqrt(1 + jnp.minimum(jnp.abs(self.folded(mean)) / (_SIGN_REACH * std), 1e3) ** 4)
-        doubt = jnp.where(self.kinds.has_bounds[:, None], std / thinning, std)
+        thinning = jnp.sqrt(1 + jnp.minimum(jnp.abs(self.folded(mean)) / (_SIGN_REACH * std), 1e2) ** 6)
+        doubt = self.inflation[:, None] * jnp.where(self.kinds.has_bounds[:, None], std / thinning, std)
         return Prediction(mean=mean, doubt=doubt, scatter=self.scatter(u))
 
     @property

@@ -119,6 +119,13 @@ def test_the_status_says_how_to_count_an_infinity_and_that_a_margin_is_cheaper()
     assert "more evaluations" in status
 
 
+def test_a_sentinel_that_has_come_only_once_is_no_value():
+    def limit_state(x):
+        return 9999 if (height := x[0] + 0.12 * x[1] ** 2) > 4.2 else height
+
+    assert ka.estimate(problem(limit_state, fails_above=3.9), budget=30).converged
+
+
 def test_a_far_limit_and_a_sentinel_past_float32_cost_nothing():
     assert_right(ka.estimate(problem(lambda x: -plane(x), fails_below=-1e30, fails_above=0.0)), tail(3))
     result = ka.estimate(problem(lambda x: plane(x) if plane(x) < 4 else 1e99), precision="float32", budget=64)

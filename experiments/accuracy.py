@@ -133,7 +133,7 @@ def main():
         if part in tables:
             text = summary(measured(part))
         else:
-            kinds = {group: measured(group) for group in tables if group not in ("systems", "float32")}
+            kinds = {group: measured(group) for group in tables if group not in ("systems", "float32", "held-out")}
             text = intervals(
                 {kind: [m for m in found if "unclipped" not in m["name"]] for kind, found in kinds.items()}
             )

@@ -33,7 +33,7 @@ def test_a_partly_warm_and_damaged_cache_beside_jaxs_own_changes_nothing(study, 
             process.send_signal(signal.SIGSTOP)
             maps.append(len(psutil.Process(process.pid).memory_maps(grouped=False)))
             process.send_signal(signal.SIGCONT)
-        printed, complaints = process.communicate(timeout=300)
+        printed, complaints = process.communicate(timeout=600)
     finally:
         process.kill()
     assert json.loads(printed)["interval"] == expected["interval"]

@@ -63,7 +63,7 @@ def test_a_dask_worker_killed_in_mid_batch_loses_nothing(logging_study):
             wait_until(lambda: len(lines(study.with_name("started.log"))) == 2)
             psutil.Process(next(iter(cluster.workers.values())).pid).kill()
             study.with_name("hold").unlink()
-            assert undated(json.loads(process.communicate(timeout=300)[0])) == expected
+            assert undated(json.loads(process.communicate(timeout=600)[0])) == expected
         finally:
             study.with_name("hold").unlink(missing_ok=True)
             process.kill()

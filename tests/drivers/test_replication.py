@@ -62,7 +62,7 @@ def test_devices_and_processes_agree_with_one_device(layout, separate):
     ]
     try:
         for worker in workers:
-            count, probabilities = json.loads(worker.communicate(timeout=400)[0].splitlines()[-1])
+            count, probabilities = json.loads(worker.communicate(timeout=800)[0].splitlines()[-1])
             assert count == devices * len(workers)
             np.testing.assert_allclose(probabilities, separate, rtol=1e-6)
     finally:

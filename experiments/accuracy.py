@@ -28,7 +28,9 @@ def run(problem, limit_state, seed, **settings):
     while points := session.ask():
         for mark in MARKS:
             if max(points) > mark and str(mark) not in found:
-                found[str(mark)] = figures(session.result())
+                is_first = min(points) == 1  # Then a budget of the mark would shorten this batch.
+                short = run(problem, limit_state, seed, **settings | {"budget": mark})["end"] if is_first else None
+                found[str(mark)] = short or figures(session.result())
         for id, x in points.items():
             with jax.enable_x64(settings.get("precision") != "float32"):
                 output = np.asarray(limit_state(x, seed_words(seed), id))

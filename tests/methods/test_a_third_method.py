@@ -40,7 +40,7 @@ class UCriterion:
         score = state.surrogate.score(u)
         memory = state.memory | {"next": u[jnp.argmin(jnp.abs(score))][None]}
         mixture = fit_mixture(u, jax.nn.sigmoid(-score))
-        finished = jnp.abs(score).min() > 2
+        finished = jnp.sum(jnp.abs(score) < 2) < 3  # The nugget keeps the very nearest points in doubt.
         return state._replace(memory=memory, mixture=mixture, finished=finished), {"probability": jnp.mean(score < 0)}
 
     def close(self, state, readings, seed):

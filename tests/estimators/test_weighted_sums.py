@@ -78,7 +78,7 @@ def test_verification_is_unbiased_with_a_wrong_surrogate_and_says_so():
         return verify(
             term,
             u[:, 0] > 2.2,
-            u[:, 0] > 2.6,
+            1.0 * (u[:, 0] > 2.6),
             (2.6 - u[:, 0]) / 0.01,
             weights,
             Interval(0.99 * believed, 1.01 * believed),

@@ -38,9 +38,10 @@ class UCriterion:
     def update(self, state, readings, batch, seed):
         u = random.normal(state.memory["seed"], (4096, state.data.u.shape[1]))
         score = state.surrogate.score(u)
-        memory = state.memory | {"next": u[jnp.argmin(jnp.abs(score))][None]}
+        sureness = jnp.where((jnp.abs(u[:, :1] - state.data.u[:, 0]) < 1e-9).any(axis=1), jnp.inf, jnp.abs(score))
+        memory = state.memory | {"next": u[jnp.argmin(sureness)][None]}
         mixture = fit_mixture(u, jax.nn.sigmoid(-score))
-        finished = jnp.sum(jnp.abs(score) < 2) < 3  # The nugget keeps the very nearest points in doubt.
+        finished = sureness.min() > 2
         return state._replace(memory=memory, mixture=mixture, finished=finished), {"probability": jnp.mean(score < 0)}
 
     def close(self, state, readings, seed):

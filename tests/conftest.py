@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -20,6 +21,15 @@ def caches(pytestconfig):
     os.environ.update(KDEAIS_CACHE_DIR=folder, KDEAIS_TEST_CACHE=folder)
     enable_cache()
     os.environ.update(KDEAIS_CACHE_DIR="")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Each kernel takes memory maps, and Linux aborts a process at about 65,000 of them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

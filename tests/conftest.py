@@ -27,7 +27,7 @@ def caches(pytestconfig):
 def room_for_compiled_code():
     """Each kernel takes memory maps, and Linux aborts a process at about 65,000 of them."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
         jax.clear_caches()
         gc.collect()
 

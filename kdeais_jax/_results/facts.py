@@ -155,8 +155,11 @@ def limit_margins(run: Analysis, outputs: Float[np.ndarray, "... outputs"]) -> F
 def failures(run: Analysis, ids: Sequence[int]) -> list[Failures]:
     """The commonest first."""
     outputs, groups = run.outcome.evaluations.outputs, dict[tuple[Breach, ...], list[int]]()
-    for row in np.flatnonzero(run.limits.fail(outputs) & ~run.outcome.unanswered).tolist():
-        groups.setdefault(tuple(_deciding(run, limit_margins(run, outputs[row]) < 0)), []).append(ids[row])
+    rows = np.flatnonzero(run.limits.fail(outputs) & ~run.outcome.unanswered)
+    patterns, which = np.unique(limit_margins(run, outputs[rows]) < 0, axis=0, return_inverse=True)
+    deciding = [tuple(_deciding(run, pattern)) for pattern in patterns]
+    for row, pattern in zip(rows.tolist(), which.ravel().tolist(), strict=True):
+        groups.setdefault(deciding[pattern], []).append(ids[row])
     found = [Failures(breaks=list(breaks), evaluations=members) for breaks, members in groups.items()]
     return sorted(found, key=lambda group: -len(group.evaluations))
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .analysis import Analysis
+from .unanswered import has_region
 
 # The half-width of a noisy output falls as n^-1/2. That of a smooth one can fall far faster, but
 # more than this is not promised.
@@ -49,8 +50,7 @@ def _ending(run: Analysis) -> str:
         return f"Converged: the interval is within {100 * tolerance:g}% of the estimate."
     if not outcome.stops:
         return f"Spent all {count} evaluations: this method has no stopping rule, and its interval is only a guide."
-    has_region = has_gaps and bool(run.fitted.surrogate.crashes_have_region)
-    if has_region and outcome.problem.failed_evaluations == "unknown" and (answer.finished or width > tolerance):
+    if has_region(run) and outcome.problem.failed_evaluations == "unknown" and (answer.finished or width > tolerance):
         return (
             "Not converged: the interval spans the case where all of the region that gives no answer fails, and the "
             'case where none of it does. Mend the solver there, or set failed_evaluations to "failure" or "safe"'

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ._drivers.traced import kde_ais, run
     from ._methods.config import Config
     from ._problem.adapters import Truncated
+    from ._problem.discrete import Discrete
     from ._problem.distributions import Beta, Exponential, Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
     from ._problem.problem import Problem
     from ._results.result import Result
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Beta",
     "Config",
+    "Discrete",
     "Exponential",
     "Gamma",
     "Gumbel",
@@ -50,6 +52,7 @@ __all__ = [
 # Searched in order, cheapest to import first.
 _HOMES = (
     "_problem.distributions",
+    "_problem.discrete",
     "_problem.adapters",
     "_problem.problem",
     "_methods.config",

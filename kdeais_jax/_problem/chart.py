@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._jax.compiling import compiled
+from .discrete import FAR, Piecewise, centres_of, cuts_of, is_discrete, locate, pieces_of
 from .joint import NUM_KNOTS, REACH, SPACING, Joint, correlate, knots
 
 
@@ -15,6 +17,16 @@ def knot_position(scores: Array) -> tuple[Array, Array]:
     position = jnp.clip(scores, -REACH, REACH) / SPACING
     knot = jnp.minimum(jnp.floor(position), NUM_KNOTS // 2 - 1)
     return knot.astype(jnp.int32) + NUM_KNOTS // 2, position - knot
+
+
+class Steps(NamedTuple):
+    """The inputs whose quantiles have steps, which no table of cubics can place exactly. Pieces are padded."""
+
+    columns: Int[Array, " k"]
+    cuts: Float[Array, "k pieces+1"]
+    centres: Float[Array, "k pieces"]  # normal scores
+    ends: Float[Array, "k pieces 2 2"]  # of each coordinate, where each piece starts and ends
+    masses: Float[Array, "k pieces"]  # of discrete values; 0 for a bin
 
 
 class Chart(NamedTuple):
@@ -27,6 +39,7 @@ class Chart(NamedTuple):
 
     factor: Float[Array, "d d"] | None
     tables: Float[Array, "d knots 2 4"]  # of each coordinate, the cubic from each knot to the next
+    steps: Steps | None = None
 
     @property
     def dimension(self) -> int:
@@ -34,11 +47,56 @@ class Chart(NamedTuple):
 
     def coordinates(self, u: Float[Array, "m d"], blend: Array | float = 0.0) -> Float[Array, "m d"]:
         """``1 - blend`` of the first coordinate and ``blend`` of the second."""
-        knot, fraction = knot_position(correlate(self.factor, u))
+        scores = correlate(self.factor, u)
+        knot, fraction = knot_position(scores)
         rows = knot + (NUM_KNOTS - 1) * np.arange(self.dimension, dtype=np.int32)
         cubics = self.tables.reshape(-1, 2, 4).at[rows].get(mode="promise_in_bounds")
         a, b, c, d = (cubics[..., 0, k] + blend * (cubics[..., 1, k] - cubics[..., 0, k]) for k in range(4))
-        return a + fraction * (b + fraction * (c + fraction * d))
+        smooth = a + fraction * (b + fraction * (c + fraction * d))
+        if self.steps is None:
+            return smooth
+
+        def exact(cuts: Array, ends: Array, scores: Array) -> Array:
+            piece, share = locate(cuts, scores)
+            start, end = (ends[:, 0] + blend * (ends[:, 1] - ends[:, 0]))[piece].T
+            return start + share * (end - start)
+
+        # Steps have no slope, so they borrow that of the line through them: it says which way failure lies.
+        columns = self.steps.columns
+        values = jax.vmap(exact, (0, 0, 1), 1)(self.steps.cuts, self.steps.ends, scores[:, columns])
+        slope = smooth[:, columns] - jax.lax.stop_gradient(smooth[:, columns])
+        return smooth.at[:, columns].set(jax.lax.stop_gradient(values) + slope)
+
+
+def _ends(law: Piecewise) -> Float[np.ndarray, "pieces 2 2"]:
+    """Scaled so that no likely piece lies further out than a normal's would, however rare it is."""
+    x, centres = pieces_of(law)[:2].T, centres_of(law)
+    both = np.stack([x, np.log(x) if is_discrete(law) and x[0, 0] > 0 else x], axis=1)
+    both = both - both[np.argmin(np.abs(centres))].mean(axis=1, keepdims=True)
+    reach = np.abs(both).max(axis=2) / np.maximum(np.abs(centres), 1)[:, None]
+    return both / reach[np.argsort(np.abs(centres))[: max(2, np.sum(np.abs(centres) < 4))]].max(axis=0)[:, None]
+
+
+def _line_through(law: Piecewise) -> Float[np.ndarray, "2 knots"]:
+    centres, middles = centres_of(law), _ends(law).mean(axis=2).T
+    beyond = knots() - np.clip(knots(), centres[0], centres[-1])
+    return np.array([np.interp(knots(), centres, row) + beyond for row in middles])
+
+
+def _steps(laws: dict[int, Piecewise]) -> Steps:
+    size = max(16, 2 ** (max(len(centres_of(law)) for law in laws.values()) - 1).bit_length())
+
+    def padded(rows: list[np.ndarray], fill: float, extra: int = 0) -> Array:
+        tails = (np.full((size + extra - len(row), *row.shape[1:]), fill) for row in rows)
+        return jnp.asarray(np.array([np.concatenate(pair) for pair in zip(rows, tails, strict=True)]))
+
+    return Steps(
+        columns=jnp.array(list(laws), jnp.int32),
+        cuts=padded([cuts_of(law) for law in laws.values()], FAR, 1),
+        centres=padded([centres_of(law) for law in laws.values()], FAR),
+        ends=padded([_ends(law) for law in laws.values()], 0),
+        masses=padded([pieces_of(law)[2] * is_discrete(law) for law in laws.values()], 0),
+    )
 
 
 @compiled()
@@ -54,8 +112,11 @@ def chart_of(joint: Joint) -> Chart:
     plain = jnp.clip(standardised(x), -1e12, 1e12)
     tamed = jnp.where(x[0] > 0, jnp.log(x / x[middle]), jnp.where(plain[-1] - plain[0] > 2 * REACH, scores, plain))
     values = jnp.stack([plain, standardised(tamed)]).transpose(0, 2, 1)
+    stepped = {k: law for k, law in enumerate(joint.marginals) if isinstance(law, Piecewise)}
+    for k, law in stepped.items():
+        values = values.at[:, k].set(_line_through(law))
     padded = jnp.pad(values, ((0, 0), (0, 0), (2, 2)), mode="reflect", reflect_type="odd")
     slopes = (8 * (padded[..., 3:-1] - padded[..., 1:-3]) - (padded[..., 4:] - padded[..., :-4])) / 12
     rise, start, end = jnp.diff(values), slopes[..., :-1], slopes[..., 1:]
     cubics = jnp.stack([values[..., :-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], axis=-1)
-    return Chart(factor=joint.factor(), tables=cubics.transpose(1, 2, 0, 3))
+    return Chart(factor=joint.factor(), tables=cubics.transpose(1, 2, 0, 3), steps=_steps(stepped) if stepped else None)

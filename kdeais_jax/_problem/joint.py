@@ -14,6 +14,7 @@ from .._jax.pytree import Node
 from . import checks as check
 from . import nataf
 from .adapters import as_distribution
+from .discrete import Discrete, Piecewise, cuts_of, is_discrete, locate, moments_of
 from .distributions import Distribution
 
 # The mixture's covariances and the length scales grow with the inputs; past this nothing is tested.
@@ -50,8 +51,8 @@ class Joint(Node):
             names = list(inputs)
             marginals = [entry if isinstance(entry, Distribution) else None for entry in entries]
             self._set(correlation=nataf.checked_correlation(correlation, names, marginals, ranked))
-            if self.correlation is not None and not ranked and not check.is_traced(entries):
-                nataf.require_attainable(self.marginals, self.correlation, [names[i] for i in self.random])
+            if self.correlation is not None and self._correlated and not check.is_traced(entries):
+                nataf.require_attainable(self._correlated, self.correlation, [names[i] for i in self.random])
 
     @property
     def random(self) -> list[int]:
@@ -62,13 +63,20 @@ class Joint(Node):
     def marginals(self) -> tuple[Distribution, ...]:
         return tuple(self.entries[i] for i in self.random)
 
+    @property
+    def _correlated(self) -> tuple[Distribution, ...]:
+        """The variables whose Pearson correlation was stated; none if the copula follows without them."""
+        if not self.ranked:
+            return self.marginals
+        return nataf.as_ranks(self.marginals) if any(map(is_discrete, self.entries)) else ()
+
     def factor(self) -> Array | None:
         """The Cholesky factor that correlates u, if the inputs are dependent."""
         if self.correlation is None:
             return None
-        if self.ranked:
+        if not self._correlated:
             return small_cholesky(jnp.asarray(nataf.copula_of_ranks(self.correlation)))
-        return small_cholesky(nataf.copula_correlation(self.marginals, self.correlation)[0])
+        return small_cholesky(nataf.copula_correlation(self._correlated, self.correlation)[0])
 
     def by_column(self, method: str, values: Array) -> Array:
         """Apply each marginal's ``method`` to its column, tracing each family only once."""
@@ -87,7 +95,8 @@ class Joint(Node):
 def _as_entry(name: str, value: Any) -> Any:
     if isinstance(value, int | float | np.number | np.ndarray | jax.Array):
         return check.number(name, value)
-    return as_distribution(name, value)
+    law = as_distribution(name, value)
+    return float(law.values[0]) if isinstance(law, Discrete) and len(law.values) == 1 else law
 
 
 def correlate(factor: Array | None, u: Array) -> Array:
@@ -125,13 +134,20 @@ def describe_marginals(joint: Joint) -> Array:
     x = joint.by_column("from_normal", jnp.outer(scores, jnp.ones(len(joint.random))))
     weights = np.exp(-(knots() ** 2) / 2) / np.exp(-(knots() ** 2) / 2).sum()
     mean = weights @ x[:NUM_KNOTS]
-    return jnp.vstack([mean, jnp.sqrt(weights @ (x[:NUM_KNOTS] - mean) ** 2), x[NUM_KNOTS:]]).T
+    table = jnp.vstack([mean, jnp.sqrt(weights @ (x[:NUM_KNOTS] - mean) ** 2), x[NUM_KNOTS:]]).T
+    for k, law in enumerate(joint.marginals):
+        table = table.at[k, :2].set(np.array(moments_of(law))) if isinstance(law, Piecewise) else table
+    return table
 
 
 def log_density(joint: Joint, u: Array) -> Array:
-    """The log of the inputs' joint density, at the x that u maps to."""
+    """The log of the inputs' joint density, at the x that u maps to. A discrete input's is its mass."""
     factor = joint.factor()
     scores = correlate(factor, u)
     stretch = jax.jvp(lambda z: joint.by_column("from_normal", z), (scores,), (jnp.ones_like(scores),))[1]
+    for k, law in enumerate(joint.marginals):
+        if isinstance(law, Discrete):
+            mass = jnp.asarray(law.probabilities)[locate(cuts_of(law), scores[..., k])[0]]
+            stretch = stretch.at[..., k].set(jax.scipy.stats.norm.pdf(scores[..., k]) / mass)
     volume = jnp.log(stretch).sum(axis=-1) + (0 if factor is None else jnp.log(jnp.diag(factor)).sum())
     return jax.scipy.stats.norm.logpdf(u).sum(axis=-1) - volume

@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 
 from . import special
-from .distributions import Distribution
+from .discrete import Discrete, cuts_of, moments_of, ranks_of
+from .distributions import Distribution, Uniform
 
 # Gauss-Hermite nodes, and terms of each marginal's Hermite series: ample for a lognormal
 # whose std is five times its mean.
 _NUM_NODES = 64
 _NUM_TERMS = 32
+# The series of a step falls off slowly, but its terms are known exactly.
+_NUM_STEP_TERMS = 512
 
 
 def _hermite_rule() -> tuple[np.ndarray, np.ndarray]:
@@ -26,6 +29,23 @@ def _hermite_rule() -> tuple[np.ndarray, np.ndarray]:
     return nodes[used], (basis * weights[:, None] / weights.sum())[used]
 
 
+def _series(marginal: Distribution) -> Array:
+    """The Hermite coefficients 1, 2, ... of the standardised marginal."""
+    if isinstance(marginal, Discrete):
+        cuts, terms = cuts_of(marginal)[1:-1], []
+        rises = np.diff(marginal.values) / moments_of(marginal)[1]
+        before, hermite = np.zeros_like(cuts), np.exp(-(cuts**2) / 2) / np.sqrt(2 * np.pi)
+        for k in range(1, _NUM_STEP_TERMS + 1):
+            terms.append(rises @ hermite / k**0.5)
+            before, hermite = hermite, (cuts * hermite - (k - 1) ** 0.5 * before) / k**0.5
+        return jnp.array(terms)
+    nodes, projection = _hermite_rule()
+    x = marginal.from_normal(nodes)
+    x = x - x[len(x) // 2]
+    coefficients = (x / jax.lax.stop_gradient(x[len(x) // 2 + 1])) @ projection
+    return coefficients / jnp.linalg.norm(coefficients)
+
+
 @jax.jit
 def copula_correlation(marginals: tuple[Distribution, ...], pearson: Array) -> tuple[Array, Array]:
     """The correlation of the underlying normals, and the Pearson correlation that it attains.
@@ -33,14 +53,9 @@ def copula_correlation(marginals: tuple[Distribution, ...], pearson: Array) -> t
     By Mehler's formula the Pearson correlation of a pair is a power series in the normals'
     correlation, whose coefficients are products of the marginals' Hermite coefficients.
     """
-    nodes, projection = _hermite_rule()
-    series = []
-    for marginal in marginals:
-        x = marginal.from_normal(nodes)
-        x = x - x[len(x) // 2]
-        coefficients = (x / jax.lax.stop_gradient(x[len(x) // 2 + 1])) @ projection
-        series.append(coefficients / jnp.linalg.norm(coefficients))
-    by_term = jnp.stack(series, axis=1)
+    series = [_series(marginal) for marginal in marginals]
+    length = max(map(len, series))
+    by_term = jnp.stack([jnp.pad(terms, (0, length - len(terms))) for terms in series], axis=1)
     products = by_term[:, :, None] * by_term[:, None, :]
 
     def attained(rho: Array) -> Array:
@@ -54,6 +69,11 @@ def copula_correlation(marginals: tuple[Distribution, ...], pearson: Array) -> t
 def copula_of_ranks(spearman: np.ndarray | Array) -> np.ndarray | Array:
     """The normals' correlation that gives this rank correlation, whatever the continuous marginals."""
     return 2 * spearman.__array_namespace__().sin(np.pi / 6 * spearman)
+
+
+def as_ranks(marginals: tuple[Distribution, ...]) -> tuple[Distribution, ...]:
+    """A rank correlation is the Pearson correlation of these. Only ties make it depend on the marginals."""
+    return tuple(ranks_of(law) if isinstance(law, Discrete) else Uniform(lower=0, upper=1) for law in marginals)
 
 
 def checked_correlation(
@@ -97,7 +117,8 @@ def _lack_variance(marginals: tuple[Distribution, ...]) -> Array:
     scores = np.array([-7.5, -6.5, 0, 6.5, 7.5])
     x = jnp.stack([marginal.from_normal(scores) for marginal in marginals])
     root = jnp.abs(x - x[:, 2:3]) * np.exp(-(scores**2) / 4)
-    return (root[:, 0] > root[:, 1]) | (root[:, 4] > root[:, 3])
+    is_bounded = np.array([isinstance(marginal, Discrete) for marginal in marginals])
+    return ((root[:, 0] > root[:, 1]) | (root[:, 4] > root[:, 3])) & ~is_bounded
 
 
 def require_attainable(marginals: tuple[Distribution, ...], pearson: np.ndarray, names: Sequence[str]) -> None:

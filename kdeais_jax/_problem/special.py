@@ -16,6 +16,12 @@ def normal_cdf(u: Array) -> Array:
     return 0.5 * special.erfc(-u * 0.5**0.5)
 
 
+def mass_between(a: Array, b: Array) -> Array:
+    """Phi(b) - Phi(a), from the nearer tail."""
+    side = jnp.where(a > 0, -1, 1)
+    return side * (normal_cdf(side * b) - normal_cdf(side * a))
+
+
 def cumulative_hazard(u: Array) -> Array:
     """-log(1 - Phi(u)), accurate where it is tiny and where it is large."""
     tail = normal_cdf(-jnp.where(u < 0, -u, u))

@@ -10,8 +10,8 @@ from kdeais_jax._cli import _parser
 
 from ..support import problem
 
-NAMES = """Beta Config Exponential Gamma Gumbel LogNormal Normal Problem Result Session SolverError Truncated Uniform
-Weibull baselines benchmarks estimate kde_ais replicate run tune tuning"""
+NAMES = """Beta Config Discrete Exponential Gamma Gumbel LogNormal Normal Problem Result Session SolverError Truncated
+Uniform Weibull baselines benchmarks estimate kde_ais replicate run tune tuning"""
 SHARED = "exploration exploration_decay verify tune"
 # Those after a star are keywords only.
 ARGUMENTS = {
@@ -23,6 +23,7 @@ ARGUMENTS = {
     "Session": "problem * config budget tolerance batch_size verify seed journal precision",
     "Session.tell": "self id output * error",
     "Session.add": "self x outputs",
+    "Discrete": "* values probabilities",
     "Truncated": "distribution * lower upper",
     "run": "problem config key",
     "kde_ais": "problem config",

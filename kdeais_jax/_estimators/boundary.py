@@ -55,7 +55,8 @@ def _linearise(surrogate: Surrogate, points: Float[Array, "m d+1"]) -> _Tangents
         def of_component(pair: tuple[Posterior, Array]) -> tuple[Array, Array]:
             def values(points: Array) -> Array:
                 (gp, scale), u = pair, points[:, :-1]
-                return gp.mean(gp.locate(surrogate.chart, u)) + scale * jnp.sqrt(gp.model.noise.at(u)) * points[:, -1]
+                scatter = scale * jnp.sqrt(gp.model.noise.at(surrogate.at_home(u)))
+                return gp.mean(surrogate.locate(gp, u)) + scatter * points[:, -1]
 
             means, pull_back = jax.vjp(values, points)
             return means, pull_back(jnp.ones_like(means))[0]

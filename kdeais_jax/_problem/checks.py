@@ -10,16 +10,20 @@ from typing import Any
 import numpy as np
 
 
+class Placeholder:
+    """Stands for a number that is given later."""
+
+
 def is_traced(value: Any) -> bool:
-    """Whether any leaf is a JAX tracer, which has no value to check yet."""
+    """Whether any leaf is a JAX tracer or a `Placeholder`, which have no value to check yet."""
     import jax  # Late, so that the command line can use this module before it needs JAX.
 
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return any(isinstance(leaf, jax.core.Tracer | Placeholder) for leaf in jax.tree.leaves(value))
 
 
 def number(name: str, value: Any, *, allow_infinite: bool = False) -> Any:
-    """Return ``value`` as a float. Tracers pass through."""
-    if is_traced(value):
+    """Return ``value`` as a float. Tracers and placeholders pass through."""
+    if is_traced(value) and not isinstance(value, list | tuple | dict):
         return value
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a single number, not {value!r}.")

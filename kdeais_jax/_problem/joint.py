@@ -93,7 +93,7 @@ class Joint(Node):
 
 
 def _as_entry(name: str, value: Any) -> Any:
-    if isinstance(value, int | float | np.number | np.ndarray | jax.Array):
+    if isinstance(value, int | float | np.number | np.ndarray | jax.Array | check.Placeholder):
         return check.number(name, value)
     law = as_distribution(name, value)
     return float(law.values[0]) if isinstance(law, Discrete) and len(law.values) == 1 else law

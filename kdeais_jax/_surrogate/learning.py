@@ -180,12 +180,16 @@ def _has_region(answers: Posterior, by_chance: Bool[Array, ""], data: Data) -> B
 
 
 def shrunk(surrogate: Surrogate) -> Surrogate:
-    """Only what `restored` cannot recompute, so that many results fit in memory."""
+    """Only what `restored` cannot recompute, so that many results fit in memory. A view is kept whole."""
+    if surrogate.home is not None:
+        return surrogate
     return surrogate._replace(chart=None, posteriors=surrogate.posteriors._replace(solver=None))  # type: ignore[arg-type]
 
 
 @compiled()
 def restored(small: Surrogate, chart: Chart, u: Float[Array, "n d"]) -> Surrogate:
+    if small.home is not None:
+        return small
     inputs = Inputs.of(chart, u)
     posteriors = each(
         lambda gp: condition(gp.model, gp.sites, Ingredients.of(gp.model, inputs, gp.sites))[0], small.posteriors

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.pytree import each, in_chunks
-from .._problem.chart import Chart
+from .._problem.chart import Chart, knot_position
+from .._problem.joint import correlate
 from .model import Prior
 from .outputs import Kind
 from .posterior import Posterior
@@ -40,6 +41,14 @@ class Prediction(NamedTuple):
         return jnp.sqrt((caution * self.doubt) ** 2 + caution**0.5 * self.scatter**2)
 
 
+class Home(NamedTuple):
+    """Where a GP lives that serves many problems, and the way there from the inputs of one of them."""
+
+    chart: Chart
+    sources: Int[Array, " axes"]  # the input that each axis follows
+    scores: Float[Array, "axes knots"]  # on each axis, at each knot of that input's own score
+
+
 class Surrogate(NamedTuple):
     """Its components are the outputs, and last, if it is modelled, whether the solver answers at all."""
 
@@ -54,6 +63,7 @@ class Surrogate(NamedTuple):
     size: Int[Array, ""]  # rows of the data that it has learnt
     crash_reading: Int[Array, ""] | np.int32  # +1 counts a crash as a failure, -1 as safe, 0 looks past it
     crashes_have_region: Bool[Array, ""]  # or else they come at random, as when a licence server drops runs
+    home: Home | None = None  # if it was learnt on another chart than this problem's
 
     @property
     def models_crashes(self) -> bool:
@@ -72,12 +82,24 @@ class Surrogate(NamedTuple):
         """Whether a component's nugget stands for chance in the solver, and is no doubt of the GP's."""
         return self.kinds.is_noisy | self.kinds.is_verdict
 
+    def at_home(self, u: Float[Array, "m d"]) -> Float[Array, "m axes"]:
+        """The same points in the space of the data."""
+        if self.home is None:
+            return u
+        knot, fraction = knot_position(correlate(self.chart.factor, u)[:, self.home.sources])
+        start, end = (self.home.scores[np.arange(len(self.home.sources)), knot + shift] for shift in (0, 1))
+        return start + fraction * (end - start)
+
+    def locate(self, gp: Posterior, u: Float[Array, "m d"]) -> Float[Array, "m axes"]:
+        """The points as one component's kernel sees them."""
+        return gp.locate(self.chart if self.home is None else self.home.chart, self.at_home(u))
+
     def latent(self, u: Float[Array, "m d"]) -> Prediction:
         """Of each GP itself, which has no regard to a second limit."""
 
         def predict(component: tuple[Posterior, Array]) -> tuple[Array, Array]:
             gp, is_soft = component
-            return in_chunks(lambda points: gp.mean_and_std(points, is_soft), gp.locate(self.chart, u), self._chunk)
+            return in_chunks(lambda points: gp.mean_and_std(points, is_soft), self.locate(gp, u), self._chunk)
 
         mean, std = each(predict, (self.posteriors, self.is_soft))
         thinning = jnp.sqrt(1 + jnp.minimum(jnp.abs(self.folded(mean)) / (_SIGN_REACH * std), 1e2) ** 6)
@@ -90,10 +112,11 @@ class Surrogate(NamedTuple):
         return self.posteriors.amplitude * (self.is_soft & (np.arange(len(self.widths)) < self.cut_sets.shape[1]))
 
     def scatter(self, u: Float[Array, "m d"]) -> Float[Array, "k m"]:
-        return self.scatter_scale[:, None] * jnp.sqrt(jax.vmap(lambda noise: noise.at(u))(self.posteriors.model.noise))
+        variances = jax.vmap(lambda noise: noise.at(self.at_home(u)))(self.posteriors.model.noise)
+        return self.scatter_scale[:, None] * jnp.sqrt(variances)
 
     def latent_means(self, u: Float[Array, "m d"]) -> Float[Array, "k m"]:
-        return each(lambda gp: in_chunks(gp.mean, gp.locate(self.chart, u), self._chunk), self.posteriors)
+        return each(lambda gp: in_chunks(gp.mean, self.locate(gp, u), self._chunk), self.posteriors)
 
     def folded(self, latent: Float[Array, "k m"]) -> Float[Array, "k m"]:
         return jnp.minimum(latent, self.widths[:, None] - latent)
@@ -149,6 +172,6 @@ class Surrogate(NamedTuple):
     def correlation(self, u: Float[Array, "m d"], decides: Float[Array, "k m"]) -> Float[Array, "m m"]:
         """Of the doubt in the system's margin. Two points are correlated only if one component decides both."""
         matrices = each(
-            lambda pair: pair[0].correlation(pair[0].locate(self.chart, u), pair[1]), (self.posteriors, self.is_soft)
+            lambda pair: pair[0].correlation(self.locate(pair[0], u), pair[1]), (self.posteriors, self.is_soft)
         )
         return jnp.sum(matrices * decides[:, :, None] * decides[:, None, :], axis=0)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax.pytree import Node
+from .._jax.pytree import Node, replaced
 from . import checks as check
 
 # Each output has a GP of its own, so time and memory grow in step with their number.
@@ -57,7 +57,7 @@ class Limits(Node):
                 )
 
         def packed(values: list[Any]) -> Any:
-            return values[0] if not counts else (jnp if check.is_traced(values) else np).array(values, float)
+            return _as_array(values) if counts else values[0]
 
         def is_from_above(low: Any, high: Any) -> bool:
             return low is None or (high is not None and not check.is_traced((low, high)) and abs(high) < abs(low))
@@ -83,6 +83,15 @@ class Limits(Node):
     def is_scalar(self) -> bool:
         """Whether the limit state returns a bare number."""
         return self.system is None and not self.is_listed
+
+    def filled(self) -> "Limits":
+        """Ready for arithmetic, once numbers have taken the place of its placeholders."""
+        return replaced(self, threshold=_as_array(self.threshold), far=_as_array(self.far))
+
+    def as_given(self) -> dict[str, Any]:
+        """By side, as ``fails_below`` and ``fails_above`` would state them."""
+        count = np.size(self.signs)
+        return self.by_side([limit.value for limit in self.each(count)], count)
 
     def margins(self, outputs: Any) -> Any:
         """(..., outputs) to the same shape."""
@@ -110,7 +119,8 @@ class Limits(Node):
         found = []
         for k, (sign, first, second) in enumerate(zip(*(np.broadcast_to(c, count) for c in columns), strict=True)):
             pairs = zip(("below", "above"), (first, second)[:: int(sign)], strict=True)
-            found += [Limit(output=k, side=side, value=float(value)) for side, value in pairs if math.isfinite(value)]
+            values = [(side, check.number("A limit", value, allow_infinite=True)) for side, value in pairs]
+            found += [Limit(k, side, value) for side, value in values if value not in (-math.inf, math.inf)]
         return found
 
     def labels(self, count: int) -> list[str]:
@@ -164,8 +174,15 @@ class Limits(Node):
             elif self.is_listed:
                 arranged.setdefault(limit.side, [None] * count)[limit.output] = value
             else:
-                arranged[limit.side] = arranged.get(limit.side, 0.0) + value
+                arranged[limit.side] = arranged[limit.side] + value if limit.side in arranged else value
         return arranged
+
+
+def _as_array(values: Any) -> Any:
+    """A list stays one while it holds a placeholder."""
+    if not isinstance(values, list) or any(isinstance(value, check.Placeholder) for value in values):
+        return values
+    return (jnp if check.is_traced(values) else np).array(values, float)
 
 
 def _names(below: Any, above: Any) -> tuple[str, ...] | None:

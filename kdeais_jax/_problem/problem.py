@@ -11,6 +11,7 @@ from .._jax.pytree import Node
 from . import checks as check
 from .joint import Joint
 from .limits import Limits, System
+from .parameters import parameters_in
 
 # How the surrogate reads the region where evaluations fail.
 CRASH_READINGS = {"unknown": 0, "failure": 1, "safe": -1}
@@ -21,7 +22,7 @@ class Problem(Node):
 
     Args:
         inputs: A dict from names to inputs, or a list, whose inputs are named x1, x2, ...
-            An input is a distribution, a frozen continuous ``scipy.stats`` one, or a constant.
+            An input is a distribution, a ``scipy.stats`` one, a constant or a `Parameter`.
         limit_state: g. It takes one point, an array in the order of ``inputs``, and returns a
             number, a list of outputs or a dict of named ones. Ask and tell needs none. If it has
             a required argument named ``key``, each evaluation gets a JAX random key of its own.
@@ -74,6 +75,7 @@ class Problem(Node):
             _limits=Limits(fails_below, fails_above, system),
             _joint=Joint(named, rank_correlation if ranked else correlation, ranked),
         )
+        parameters_in(self)
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -95,10 +97,11 @@ class Problem(Node):
         return self._limits.system
 
     def __repr__(self) -> str:
-        limits, count = self._limits, np.size(self._limits.signs)
+        limits = self._limits
         sides = {"below" if np.min(limits.signs) > 0 else "above": limits.threshold}
-        if not check.is_traced(limits) and np.shape(limits.threshold) == np.shape(limits.signs):
-            sides = limits.by_side([limit.value for limit in limits.each(count)], count)
+        is_known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(limits))
+        if is_known and np.shape(limits.threshold) == np.shape(limits.signs):
+            sides = limits.as_given()
         text = ", ".join(f"fails_{side}={value}" for side, value in sides.items())
         return f"Problem(inputs={self.inputs}, {text}, system={self.system!r})"
 
@@ -132,9 +135,14 @@ def call(limit_state: Callable[..., Any], x: Any, seed: Any, id: Any) -> Any:
     return limit_state(x, key=jax.random.fold_in(jax.random.wrap_key_data(~seed, impl="threefry2x32"), id))
 
 
-def require_problem(problem: Any, *, solved_here: bool = True) -> Problem:
+def require_problem(problem: Any, *, solved_here: bool = True, with_parameters: bool = False) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}.")
+    if not with_parameters and (names := [parameter.name for parameter in parameters_in(problem)]):
+        raise ValueError(
+            f"The problem has no single P_F, since {' and '.join(names)} {'have' if names[1:] else 'has'} no value. "
+            "Use curve for P_F over a Parameter's range, use design to choose values, or give a number in its place."
+        )
     if solved_here and problem.limit_state is None:
         raise ValueError("The problem has no limit_state. Give it one, or use Session to ask and tell.")
     return problem

@@ -2,8 +2,9 @@
 
 The first eight are those of Renganathan and Booth; those named rp are from TNO's black-box
 reliability challenge. References come from quadrature or a closed form, except rp8 and rp14,
-which are otbenchmark's Monte Carlo values (standard error at most 0.25%). The last ten return what
-real solvers often do in place of a margin: a verdict, a clipped value, or one with scatter.
+which are otbenchmark's Monte Carlo values (standard error at most 0.25%). Ten return what
+real solvers often do in place of a margin: a verdict, a clipped value, or one with scatter. The last have
+many inputs (the lognormal sums are Rackwitz's), many modes, or discrete inputs.
 """
 
 import functools
@@ -20,6 +21,7 @@ from jax import Array
 from ._jax.compiling import is_tracing
 from ._problem import checks as check
 from ._problem.adapters import Truncated
+from ._problem.discrete import Discrete
 from ._problem.distributions import Exponential, Gumbel, LogNormal, Normal, Uniform
 from ._problem.problem import Problem, limits_of
 
@@ -161,6 +163,22 @@ def _growing_scatter(x: Array, key: Array) -> Array:
     return 4 - x[0] - 0.3 * x[1] + 0.2 * jnp.exp(0.35 * x[0]) * jax.random.normal(key)
 
 
+def _lognormal_sum(count: int) -> tuple[Problem, None]:
+    return _scalar([LogNormal(mean=1, std=0.2)] * count, lambda x: count + 0.6 * math.sqrt(count) - jnp.sum(x))
+
+
+def _bolts() -> tuple[Problem, None]:
+    count = Discrete(values=[8, 7, 6], probabilities=[0.9, 0.09, 0.01])
+    inputs = {"n": count, "r": Normal(mean=10, std=0.8), "F": Normal(mean=50, std=6)}
+    return _scalar(inputs, lambda x: x[0] * x[1] - x[2])
+
+
+def _arrivals() -> tuple[Problem, None]:
+    from scipy.stats import poisson
+
+    return _scalar({"c": Normal(mean=14, std=1.5), "n": poisson(3)}, lambda x: x[0] - x[1])
+
+
 # name: (reference, a function that builds the problem and its form as a system)
 _TABLE: dict[str, tuple[float, Callable[[], tuple[Problem, Problem | None]]]] = {
     "herbie": (9.2818e-2, lambda: _scalar(_square(2), _herbie, 2.0)),
@@ -247,6 +265,17 @@ _TABLE: dict[str, tuple[float, Callable[[], tuple[Problem, Problem | None]]]] = 
         lambda: _noisy([LogNormal(mean=5, std=0.8), LogNormal(mean=2, std=0.6)], _noisy_resistance_and_load),
     ),
     "noisy_growing": (3.1957e-4, lambda: _noisy(_standard(2), _growing_scatter)),
+    # Many inputs, many modes, discrete inputs.
+    "lognormal_sum_40": (1.9814e-3, lambda: _lognormal_sum(40)),
+    "lognormal_sum_100": (1.7349e-3, lambda: _lognormal_sum(100)),
+    "lognormal_sum_200": (1.6169e-3, lambda: _lognormal_sum(200)),
+    "quadratic_100": (
+        6.6206e-6,
+        lambda: _scalar(_standard(100), lambda x: 4 + 1.25 * (x[0] - x[1]) ** 2 - jnp.sum(x) / 10),
+    ),
+    "worst_of_12": (3.7999e-4, lambda: _system(_standard(12), lambda x: 4 - x, jnp.min, "series", fails_below=0.0)),
+    "bolts": (1.9143e-3, _bolts),
+    "arrivals": (1.9726e-5, _arrivals),
 }
 
 

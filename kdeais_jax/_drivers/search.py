@@ -1,5 +1,6 @@
 """The host loop turned inside out. `Session`, `estimate` and the command line run on it."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
@@ -11,7 +12,8 @@ from .._methods.config import Config, method_of
 from .._methods.state import State
 from .._problem import checks as check
 from .._problem.chart import chart_of
-from .._problem.joint import to_physical
+from .._problem.discrete import is_discrete
+from .._problem.joint import as_allowed, to_physical
 from .._problem.problem import Problem, dimension_of, joint_of
 from .._results.outcome import Evaluations, Findings, Outcome
 from .._results.result import Result
@@ -121,10 +123,22 @@ class Search:
         if not self.book.batches:
             rehearse(lambda: (to_physical(joint, self._next_points()), chart_of(joint)), joint)
         role, u = ("verify", self._verification_points()) if self._is_over() else ("search", self._next_points())
-        x = np.asarray(to_physical(joint, u))
+        x = as_allowed(joint, np.asarray(to_physical(joint, u)))
         if not np.isfinite(x).all():
             raise FloatingPointError("An input overflowed at the next points. Check its parameters, or use float64.")
-        self.book.open_batch(role, [{"x": a.tolist(), "u": b.tolist()} for a, b in zip(x, u, strict=True)])
+        rows = range(len(x)) if role == "verify" else self._worth_evaluating(x, u)
+        self.book.open_batch(role, [{"x": x[row].tolist(), "u": u[row].tolist()} for row in rows])
+
+    def _worth_evaluating(self, x: np.ndarray, u: np.ndarray) -> Sequence[int]:
+        """The rows of a batch, less the known points that pad it when discrete inputs leave too few new ones."""
+        is_noisy = self.state is not None and np.any(self.state.surrogate.kinds.is_noisy)
+        if is_noisy or method_of(self.config).draws or not all(map(is_discrete, joint_of(self.problem).marginals)):
+            return range(len(x))
+        known = {tuple(point.x) for point in self._learnt}
+        new = {tuple(point): row for row, point in enumerate(x) if tuple(point) not in known}
+        # Only the last row can be a repeat made on purpose, to look for scatter.
+        is_meant = any(np.array_equal(np.asarray(point.u), u[-1]) for point in self._learnt)
+        return [*new.values(), *[len(x) - 1] * (is_meant or not new)]
 
     def _catch_up(self) -> None:
         """Learn from each batch that is complete, in order."""

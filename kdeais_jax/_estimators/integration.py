@@ -14,6 +14,7 @@ from .._surrogate.system import Surrogate
 REPLICATE_SIZE = 4096
 # The spread of fewer replicates says too little of their error.
 _MIN_REPLICATES = 12
+_CHEAP_REPLICATES = 64
 
 
 class Integral(NamedTuple):
@@ -22,8 +23,18 @@ class Integral(NamedTuple):
 
 
 @compiled()
-def integrate(surrogate: Surrogate, mixture: Mixture, seed: Array, precision: Array, max_replicates: Array) -> Integral:
-    """P_F under the GP's mean, from randomly shifted lattices, until the relative error is ``precision``."""
+def integrate(
+    surrogate: Surrogate,
+    mixture: Mixture,
+    seed: Array,
+    precision: Array,
+    max_replicates: Array,
+    enough: Array | float = 0.0,
+) -> Integral:
+    """P_F under the GP's mean, from randomly shifted lattices, until the relative error is ``precision``.
+
+    If that turns out to be dear, an error that is ``enough`` will do.
+    """
 
     def summary(count: Array, mean: Array, scatter: Array) -> Integral:
         return Integral(value=mean, error=scatter / jnp.sqrt(jnp.maximum(count * (count - 1), 1)))
@@ -40,6 +51,7 @@ def integrate(surrogate: Surrogate, mixture: Mixture, seed: Array, precision: Ar
 
     def is_rough(carry: tuple[Array, Array, Array]) -> Array:
         value, error = summary(*carry)
-        return (carry[0] < max_replicates) & ((carry[0] < _MIN_REPLICATES) | (error > precision * value))
+        target = jnp.where(carry[0] < _CHEAP_REPLICATES, precision, jnp.maximum(precision, enough))
+        return (carry[0] < max_replicates) & ((carry[0] < _MIN_REPLICATES) | (error > target * value))
 
     return summary(*jax.lax.while_loop(is_rough, add_replicate, (jnp.int32(0), jnp.zeros(()), jnp.zeros(()))))

@@ -10,8 +10,8 @@ from .._estimators.band import Assessment
 from .._jax import random
 from .._jax.compiling import compiled
 from .._jax.pytree import select
-from .._proposal import selection
-from .._surrogate.data import Data
+from .._proposal import levels, selection
+from .._surrogate.data import Data, first_size
 from .._surrogate.system import Surrogate
 from .state import Zeros
 
@@ -26,7 +26,9 @@ _SURPRISE = 2.0
 # Progress is slow if the relative half-width times the evaluations since the first batch is past this.
 _SLOW = 3.0
 # Evaluations between two repeats of a point, and the most that are made.
-_PATIENCE, _MOST_REPEATS = 12, 10
+_PATIENCE, MOST_REPEATS = 12, 10
+# A discrete input's value must be tried if its probability is past this share of P_F.
+_LEVEL_SHARE = 0.01
 
 
 class Candidates(NamedTuple):
@@ -37,7 +39,8 @@ class Candidates(NamedTuple):
     unseen: Scalar  # the share of the places where a mode could hide that are unvisited
     outlier: Float[Array, " d"]
     unproven: Scalar  # the share of P_F that lies deeper than any failure seen
-    check: Float[Array, " d"]  # a point deep in that share, or one to evaluate again
+    has_untried: Bool[Array, ""]  # whether a discrete input has a value that could matter, and was never evaluated
+    check: Float[Array, " d"]  # a point with that value, or deep in that share, or one to evaluate again
     is_check_due: Bool[Array, ""]
     beta: Scalar  # the reliability index, kept in a sane range
     explored: Scalar  # the sum of batch_size * eta_n so far
@@ -53,6 +56,7 @@ def blank_candidates(size: int, dimension: int, zeros: Zeros) -> Candidates:
         unseen=zeros(),
         outlier=zeros(dimension),
         unproven=zeros(),
+        has_untried=zeros() > 0,
         check=zeros(dimension),
         is_check_due=zeros() > 0,
         beta=zeros(),
@@ -96,6 +100,11 @@ def shortlist(
     depths = jnp.where(failed, surrogate.mean_at_data(), jnp.inf)
     unproven, deep = selection.unproven(data.u, depths, u, high.means, high.failing)
     repeat = _repeat(surrogate, data, wider)
+    has_untried = jnp.bool_(False)
+    if surrogate.chart.steps is not None:
+        least = _LEVEL_SHARE * low.probability
+        has_untried, trial = levels.untried(surrogate.chart, data.u, data.evaluated, wider.band[0], least)
+        deep = jnp.where(has_untried, trial, deep)
     explored = previous.explored + size * exploration
     return Candidates(
         informative=informative,
@@ -106,8 +115,9 @@ def shortlist(
         unseen=unseen[0],
         outlier=selection.outlier(data.u, failed, u, high.plausible),
         unproven=unproven,
+        has_untried=has_untried,
         check=jnp.where(repeat >= 0, data.u[repeat], deep),
-        is_check_due=(repeat >= 0) | ((unproven > UNPROVEN) & (high.error < high.probability)),
+        is_check_due=(repeat >= 0) | has_untried | ((unproven > UNPROVEN) & (high.error < high.probability)),
         beta=index,
         explored=explored,
         num_exploring=(jnp.floor(explored + 1e-3) - jnp.floor(previous.explored + 1e-3)).astype(jnp.int32),
@@ -120,14 +130,14 @@ def _repeat(surrogate: Surrogate, data: Data, found: Assessment) -> Int[Array, "
     A value settles that at once. Verdicts and rounded values can agree by chance, so they get several tries.
     """
     kinds, (count, dimension) = surrogate.kinds, data.u.shape
-    spent, tries = data.size - (2 * dimension + 4), kinds.num_repeats.max()
+    spent, tries = data.size - first_size(dimension), kinds.num_repeats.max()
     is_slow = (found.error * spent > _SLOW * found.probability) & (spent >= _PATIENCE * (1 + tries))
     is_open = ~kinds.is_noisy & ~kinds.is_repeatable & (jnp.arange(len(kinds.unit)) < data.margins.shape[1])
     is_value = (surrogate.posteriors.sites.variance == 0) & ~kinds.is_verdict[:, None]
     appeal = 10 * jnp.sum(is_value & is_open[:, None], axis=0) - jnp.minimum(jnp.abs(data.foreseen), 5)
     recent = data.answered & (jnp.arange(count) >= data.size - _PATIENCE)
     row = jnp.argmax(jnp.where(recent, appeal, -jnp.inf)).astype(jnp.int32)
-    is_due = is_slow & is_open.any() & (tries < _MOST_REPEATS) & data.failed(surrogate).any() & recent.any()
+    is_due = is_slow & is_open.any() & (tries < MOST_REPEATS) & data.failed(surrogate).any() & recent.any()
     retries = kinds.num_repeats[-1] - kinds.num_repeats[0]
     may_be_chance = (
         surrogate.crashes_have_region & ~kinds.is_noisy[-1] & (retries < 2) & (spent >= _PATIENCE * (1 + retries))

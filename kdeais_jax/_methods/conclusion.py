@@ -13,6 +13,7 @@ from .._jax.compiling import compiled
 from .._problem.problem import Problem, limits_of
 from .._proposal.kde import Kde
 from .._proposal.mixture import Mixture, fit_mixture, rebalanced, weighted_sample
+from .._proposal.particles import slopes_at
 from .._proposal.sampling import log_normal_density, resample
 from .._proposal.tuning import Settings
 from .._surrogate.data import Data
@@ -26,8 +27,11 @@ from .state import Closing, State
 _PRECISION = 0.002
 # A surrogate whose own relative error is past this is integrated less finely, in proportion.
 _ROUGH = 0.25
-# Eight million points, after which the interval simply carries the error that is left.
-_MAX_REPLICATES = 2048
+# Where that precision is dear, the integral's error may be this share of the surrogate's, which then hides it.
+_HIDDEN_SHARE = 0.06
+# Eight million points, after which the interval simply carries the error that is left; sixteen times
+# as many if that error alone stands between the run and its tolerance.
+_MAX_REPLICATES, _LAST_RESORT = 2048, 16
 # The integration error is estimated from as few as a dozen replicates, and is often the only
 # error, so it gets more than 1.96.
 _INTEGRATION_FACTOR = 3.0
@@ -55,13 +59,21 @@ class Fitted(NamedTuple):
     settings: Settings | None  # of the proposal, if they were tuned
 
 
+class _Work(NamedTuple):
+    """The last arguments of `integrate`."""
+
+    precision: Scalar
+    max_replicates: Array
+    enough: Scalar
+
+
 def conclude(problem: Problem, config: Config, state: State, seed: Array) -> tuple[Answer, Fitted]:
     seed, readings = step.seed_for(seed, state.iteration, step.CONCLUDE), step.readings_of(problem, state.surrogate)
     mixture = state.mixture if len(readings) > 1 else _sharpened(state.surrogate, state.mixture, seed)
     closing = method_of(config).close(state, readings, seed)
-    precision = _precision_for(config.tolerance, closing.errors[0], state.history["probability"], state.data.size)
-    ends = [integrate(surrogate, mixture, seed, precision, _MAX_REPLICATES) for surrogate in readings]
-    central = integrate(state.surrogate, mixture, seed, precision, _MAX_REPLICATES) if len(ends) > 1 else ends[0]
+    work = _work_for(config.tolerance, closing.errors[0], state.history["probability"], state.data.size, state.finished)
+    ends = [integrate(surrogate, mixture, seed, *work) for surrogate in readings]
+    central = integrate(state.surrogate, mixture, seed, *work) if len(ends) > 1 else ends[0]
     answer = _answer(state, central, ends, closing, config.tolerance)
     return answer, Fitted(
         data=state.data,
@@ -73,10 +85,17 @@ def conclude(problem: Problem, config: Config, state: State, seed: Array) -> tup
 
 
 @compiled()
-def _precision_for(tolerance: Scalar, error: Scalar, probabilities: Array, size: Array) -> Scalar:
+def _work_for(tolerance: Scalar, error: Scalar, probabilities: Array, size: Array, finished: Array) -> _Work:
     precision = jnp.where(tolerance > 0, jnp.minimum(_PRECISION, tolerance / 10), _PRECISION)
     doubt = jnp.minimum(error / jnp.maximum(probabilities[size - 1], 1e-35), 1)
-    return jnp.where(doubt > _ROUGH, _PRECISION * doubt / _ROUGH, precision)
+    room = 0.99 * jnp.sqrt(jnp.maximum(tolerance**2 - doubt**2, 0)) / _INTEGRATION_FACTOR
+    return _Work(
+        precision=jnp.where(doubt > _ROUGH, _PRECISION * doubt / _ROUGH, precision),
+        max_replicates=_MAX_REPLICATES * jnp.where(finished & (room > 0), _LAST_RESORT, 1),
+        enough=jnp.where(
+            finished, room, jnp.maximum(_HIDDEN_SHARE * doubt, jnp.where(tolerance > 0, 0, 2 * precision))
+        ),
+    )
 
 
 @compiled()
@@ -84,7 +103,7 @@ def _sharpened(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Mixture:
     """Fit the region to be integrated and no more; the running mixture covers doubtful ones too."""
     u, weights = weighted_sample(mixture, random.branch(seed, -1), 4 * REPLICATE_SIZE)
     failures = u[resample(weights * surrogate.failure(u), REPLICATE_SIZE)]
-    return rebalanced(fit_mixture(failures, jnp.ones(REPLICATE_SIZE)), failures)
+    return rebalanced(fit_mixture(failures, jnp.ones(REPLICATE_SIZE), slopes_at(surrogate, failures)), failures)
 
 
 @compiled()
@@ -92,6 +111,10 @@ def _answer(state: State, central: Integral, ends: list[Integral], closing: Clos
     """``ends`` are of each reading, from most failure to least."""
     errors, correction = closing.errors, closing.correction
     data, probability = state.data, jnp.clip(central.value + correction, 0, 1)
+    if len(ends) == 1:
+        # The rule judged the error as a share of the running estimate, whose noise must not undo that.
+        running = jnp.maximum(state.history["probability"][data.size - 1], 1e-35)
+        errors = [errors[0] * jnp.where(state.finished & (errors[0] <= tolerance * running), probability / running, 1)]
 
     def bounds(end: int) -> Interval:
         half_width = jnp.hypot(errors[end], _INTEGRATION_FACTOR * ends[end].error) + jnp.abs(correction)

@@ -8,6 +8,7 @@ from tinygp.kernels import Kernel
 
 from .._jax.pytree import Node, replaced
 from .._problem import checks as check
+from .._surrogate.data import first_size
 from .._surrogate.kernels import Tunable
 from .default import Default
 from .paper import Paper
@@ -29,7 +30,7 @@ class Config(Node):
         budget: The most evaluations to spend, the first batch included.
         tolerance: Stop when the 95% interval is within this share of P_F. 0 spends the budget.
         batch_size: Points an iteration (the paper's N_b).
-        num_initial: Points in the first batch (N_0). By default max(10, 2 d + 4).
+        num_initial: Points in the first batch (N_0). By default 2 d + 4, from 10 to 40.
         num_iterations: The budget as a number of batches after the first (T).
         exploration: c in the exploration share min(1, c n^-gamma) of iteration n.
         exploration_decay: gamma in that share.
@@ -158,7 +159,7 @@ class Config(Node):
 
     def sizes(self, dimension: int) -> tuple[int, int]:
         """The first batch's size and the budget, for a problem with this many random inputs."""
-        initial = self.num_initial or max(10, 2 * dimension + 4)
+        initial = self.num_initial or first_size(dimension)
         if self.budget is not None:
             return min(initial, self.budget), self.budget
         total = initial + self.batch_size * (self.num_iterations or 0)

@@ -1,5 +1,6 @@
 """The default method: particles on the surrogate, batches aimed at the band, a stopping rule."""
 
+import functools
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -11,9 +12,10 @@ from .._estimators.band import BAND_SIZE, Assessment, assess, interval_about
 from .._jax import random
 from .._jax.compiling import compiled
 from .._problem.special import normal_cdf
+from .._proposal import levels
 from .._proposal.kde import Kde, Schedule, blank_kde
 from .._proposal.mixture import Mixture, Sample, fit_mixture, weighted_sample
-from .._proposal.particles import plausible_failures
+from .._proposal.particles import plausible_failures, slopes_at
 from .._proposal.sampling import latin_hypercube, resample
 from .._proposal.tuning import ONLINE_STEPS, Settings, descend, survey
 from .._surrogate.data import Data
@@ -21,12 +23,13 @@ from .._surrogate.model import Prior, flexible_prior
 from .._surrogate.system import CAUTION, Surrogate
 from .batches import UNPROVEN, Candidates, assemble, blank_candidates, shortlist
 from .state import Batch, Closing, State, Zeros
-from .stopping import Standing
+from .stopping import Standing, knows_every_point
 
 # Points of the running importance sample, for each particle.
 _SAMPLE_RATIO = 8
-# The first batch is this much wider than p, since failure lies in the tails.
-_FIRST_SPREAD = 2.0
+# The first batch is this much wider than p, since failure lies in the tails. But however many inputs there are,
+# failure adds only about beta^2 to the squared radius, and so the first batch adds no more than the second number.
+_FIRST_SPREAD, _FIRST_EXCESS = 2.0, 24.0
 # A mode that probes look for holds about this share of P_F. It is allowed for in full while the
 # second share of its hiding places is unvisited.
 _HIDDEN_MODE, _WIDE_OPEN = 0.35, 0.1
@@ -110,24 +113,44 @@ def _unsettled(candidates: Candidates, finished: Array, tolerance: Scalar) -> tu
 
 @compiled("size", "dimension")
 def _first_batch(seed: Array, size: int, dimension: int) -> Array:
-    return _FIRST_SPREAD * latin_hypercube(seed, size, dimension)
+    return min(_FIRST_SPREAD, (1 + _FIRST_EXCESS / dimension) ** 0.5) * latin_hypercube(seed, size, dimension)
+
+
+class Population(NamedTuple):
+    u: Float[Array, "m d"]
+    weights: Float[Array, " m"]
+    slopes: Float[Array, "m d"] | None
+
+
+def _fresh(surrogate: Surrogate, seed: Array, size: int) -> Sample:
+    """With discrete inputs there is a second search, which favours their rare values and is weighted back."""
+    if surrogate.chart.steps is None:
+        return Sample(u=plausible_failures(surrogate, seed, size, CAUTION), weights=jnp.ones(size))
+
+    def search(extent: Array) -> Sample:
+        place = functools.partial(levels.widened, surrogate.chart, extent=extent)
+        drawn = plausible_failures(surrogate, random.branch(seed, extent), size, CAUTION, place)
+        return Sample(u=place(drawn), weights=size / 2 * jax.nn.softmax(jnp.sum(drawn**2 - place(drawn) ** 2, 1) / 2))
+
+    return jax.tree.map(jnp.concatenate, jax.lax.map(search, jnp.arange(2.0)))
 
 
 @compiled()
-def _populate(surrogate: Surrogate, carried: Float[Array, "m d"], data: Data, seed: Array) -> Sample:
+def _populate(surrogate: Surrogate, carried: Float[Array, "m d"], data: Data, seed: Array) -> Population:
     """Fresh particles, which find new regions, and weighted old ones and known failures."""
-    fresh = plausible_failures(surrogate, random.branch(seed, 0), len(carried), CAUTION)
+    fresh = _fresh(surrogate, random.branch(seed, 0), len(carried))
     plausible = normal_cdf(-surrogate.score(carried, CAUTION))
     # A known failure counts as two particles, or as less if p is lower there than at theirs.
-    likely = jnp.exp(jnp.minimum(jnp.mean(jnp.sum(fresh**2, axis=1)) - jnp.sum(data.u**2, axis=1), 0) / 2)
+    likely = jnp.exp(jnp.minimum(jnp.mean(jnp.sum(fresh.u**2, axis=1)) - jnp.sum(data.u**2, axis=1), 0) / 2)
     weights = jnp.concatenate([plausible, 2 * likely * data.failed(surrogate)])
     old = jnp.concatenate([carried, data.u])[resample(weights, len(carried))]
     old_weight = jnp.minimum(2 * weights.sum() / len(carried), 1)
-    return Sample(u=jnp.concatenate([fresh, old]), weights=jnp.repeat(jnp.array([1, old_weight]), len(carried)))
+    u, weights = jnp.concatenate([fresh.u, old]), jnp.concatenate([fresh.weights, jnp.full(len(old), old_weight)])
+    return Population(u=u, weights=weights, slopes=slopes_at(surrogate, u))
 
 
 @compiled()
-def _fit_populations(populations: list[Sample]) -> Mixture:
+def _fit_populations(populations: list[Population]) -> Mixture:
     return fit_mixture(*jax.tree.map(lambda *parts: jnp.concatenate(parts), *populations))
 
 
@@ -153,7 +176,7 @@ def _review(
         "upper": interval_about(high.probability, jnp.hypot(high.error, high.noise)).upper,
     }
     memory = memory._replace(candidates=candidates, standing=standing, particles=particles)
-    return memory, standing.is_finished(candidates), estimates
+    return memory, standing.is_finished(candidates) | knows_every_point(surrogate, data), estimates
 
 
 @compiled()

@@ -16,7 +16,9 @@ from jaxtyping import Array, ArrayLike, Float
 from .._jax import random
 from .._jax.compiling import compiled
 from .._problem.chart import Chart, chart_of
+from .._problem.discrete import is_discrete
 from .._problem.problem import CRASH_READINGS, Problem, dimension_of, joint_of, limits_of
+from .._proposal import levels
 from .._proposal.mixture import blank_mixture
 from .._surrogate.data import Data
 from .._surrogate.learning import blank_surrogate, learn
@@ -33,7 +35,17 @@ _CAPACITIES = (64, 160, 320, 512, 768, 1024)
 
 def propose(config: Config, state: State, seed: Array) -> Float[Array, "batch d"]:
     """The next batch, in u-space."""
-    return method_of(config).propose(state, seed_for(seed, state.iteration, _PROPOSE))
+    method, chart, seed = method_of(config), state.surrogate.chart, seed_for(seed, state.iteration, _PROPOSE)
+    u = method.propose(state, seed)
+    if method.draws or not levels.is_finite(chart):
+        return u
+    return levels.unrepeated(chart, u, state.data.u, _num_known(state.data, state.surrogate), seed)
+
+
+@compiled()
+def _num_known(data: Data, surrogate: Surrogate) -> Array:
+    """Under scatter no point is ever known."""
+    return data.size * ~surrogate.kinds.is_noisy.any()
 
 
 def observe(
@@ -57,8 +69,11 @@ def observe(
 
 
 def first_batch(problem: Problem, config: Config, seed: Array) -> Float[Array, "batch d"]:
-    dimension = dimension_of(problem)
-    return method_of(config).first_batch(seed_for(seed, np.int32(0), _PROPOSE), config.sizes(dimension)[0], dimension)
+    method, joint, seed = method_of(config), joint_of(problem), seed_for(seed, np.int32(0), _PROPOSE)
+    u = method.first_batch(seed, config.sizes(len(joint.random))[0], len(joint.random))
+    if method.draws or not all(map(is_discrete, joint.marginals)):
+        return u
+    return levels.unrepeated(chart_of(joint), u, u, np.int32(0), seed)
 
 
 def readings_of(problem: Problem, surrogate: Surrogate) -> list[Surrogate]:

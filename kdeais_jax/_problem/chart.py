@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.compiling import compiled
 from .discrete import FAR, Piecewise, centres_of, cuts_of, is_discrete, locate, pieces_of
@@ -44,6 +44,13 @@ class Chart(NamedTuple):
     @property
     def dimension(self) -> int:
         return self.tables.shape[-4]
+
+    @property
+    def is_discrete(self) -> Bool[Array, " d"] | None:
+        """Of each input; None if none has steps."""
+        if self.steps is None:
+            return None
+        return jnp.zeros(self.dimension, bool).at[self.steps.columns].set(self.steps.masses[:, 0] > 0)
 
     def coordinates(self, u: Float[Array, "m d"], blend: Array | float = 0.0) -> Float[Array, "m d"]:
         """``1 - blend`` of the first coordinate and ``blend`` of the second."""

@@ -114,6 +114,15 @@ def to_physical(joint: Joint, u: Array) -> Array:
     return jnp.broadcast_to(constants, (*u.shape[:-1], len(constants))).at[..., np.array(joint.random)].set(random)
 
 
+def as_allowed(joint: Joint, x: np.ndarray) -> np.ndarray:
+    """(points, inputs) in float64, with each discrete value as it was given, and not as float32 has it."""
+    x = np.array(x, float)
+    for i, law in enumerate(joint.entries):
+        if isinstance(law, Discrete):
+            x[:, i] = law.values[np.searchsorted((law.values[1:] + law.values[:-1]) / 2, x[:, i])]
+    return x
+
+
 @compiled()
 def to_normal(joint: Joint, x: Array) -> Array:
     """The inverse of `to_physical`. A point outside the support gives a row that is not finite."""

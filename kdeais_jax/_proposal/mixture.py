@@ -13,15 +13,18 @@ from .._jax import random
 from .._jax.compiling import compiled
 from .._jax.linalg import dot, one_at_a_time, squared_distances
 from .._jax.pytree import in_chunks
-from .sampling import lattice, log_normal_density
+from .._surrogate.model import MANY_INPUTS
+from .sampling import lattice, log_normal_density, resample
 
 # A fitted Gaussian is lighter-tailed than p across a boundary. Its twin with unit covariance
 # keeps the weights' variance finite, and one wide Gaussian looks everywhere else.
 _TWIN_SHARE = 0.15
 _WIDE_SHARE = 0.1
 _CLUSTER_STEPS = 3
-# Past this many inputs, rotating each point for every cluster beats fetching a matrix for each point.
-_GATHERED_AXES = 24
+# Among many inputs the particles cannot support a covariance, so clusters are fitted in this many directions.
+_RANK = 6
+# Those may be too few for many modes, so there the twins are this many design points, with a larger share.
+_NUM_ANCHORS, _ANCHOR_SHARE = 128, 0.4
 # Variances grow by this over d, which fills the gaps between clusters at a cost that d leaves alone.
 _WIDENING = 0.8
 # A cluster may be a single point. This keeps rounding from choosing its axes.
@@ -37,12 +40,25 @@ class Sample(NamedTuple):
     weights: Float[Array, " m"]
 
 
+class Subspace(NamedTuple):
+    """The few directions that matter. In the others the clusters are p, but for one scale."""
+
+    basis: Float[Array, "d r"]
+    rest_std: Scalar
+
+
 class Mixture(NamedTuple):
-    shares: Float[Array, " 2*k+1"]  # the clusters, their twins, the wide one
-    means: Float[Array, "k d"]
-    axes: Float[Array, "k d d"]  # principal axes in columns, narrowest first
-    stds: Float[Array, "k d"]
+    shares: Float[Array, " k+twins+1"]  # the clusters, the twins, the wide one
+    means: Float[Array, "k r"]  # in the subspace, if there is one
+    axes: Float[Array, "k r r"]  # principal axes in columns, narrowest first
+    stds: Float[Array, "k r"]
+    twins: Float[Array, "twins d"]  # the centres of Gaussians with unit covariance
     wide_std: Scalar
+    subspace: Subspace | None = None
+
+    @property
+    def num_uniforms(self) -> int:
+        return 1 + self.means.shape[1] + (0 if self.subspace is None else self.twins.shape[1])
 
     def log_density(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
         return in_chunks(self._log_density, u, 1024)
@@ -53,64 +69,104 @@ class Mixture(NamedTuple):
 
     def by_component(self, u: Float[Array, "m d"]) -> tuple[Float[Array, "components m"], Float[Array, " m"]]:
         """Densities, in a unit for each point whose log comes second."""
-        count, dimension = self.means.shape
+        (count, rank), dimension, squares = self.means.shape, u.shape[1], jnp.sum(u**2, 1)
+        inside, rest = u, jnp.zeros(())
+        if self.subspace is not None:
+            inside, std = dot(u, self.subspace.basis), self.subspace.rest_std
+            rest = (squares - jnp.sum(inside**2, 1)) / std**2 + 2 * (dimension - rank) * jnp.log(std)
         whiten = self.axes / self.stds[:, None, :]
         offsets = jnp.sum(self.means[:, :, None] * whiten, axis=1).T
-        white = dot(whiten.transpose(2, 0, 1).reshape(-1, dimension), u.T).reshape(dimension, count, -1)
+        white = dot(whiten.transpose(2, 0, 1).reshape(-1, rank), inside.T).reshape(rank, count, -1)
         exponents = jnp.concatenate(
             [
-                jnp.sum((white - offsets[:, :, None]) ** 2, axis=0) + 2 * jnp.log(self.stds).sum(1)[:, None],
-                squared_distances(self.means, u),
-                jnp.sum(u**2, 1)[None] / self.wide_std**2 + 2 * dimension * jnp.log(self.wide_std),
+                jnp.sum((white - offsets[:, :, None]) ** 2, axis=0) + 2 * jnp.log(self.stds).sum(1)[:, None] + rest,
+                squared_distances(self.twins, u),
+                squares[None] / self.wide_std**2 + 2 * dimension * jnp.log(self.wide_std),
             ]
         )
         least = exponents.min(axis=0)
         return jnp.exp((least - exponents) / 2), -(least + dimension * math.log(2 * math.pi)) / 2
 
-    def transform(self, uniform: Float[Array, "m d+1"]) -> Float[Array, "m d"]:
-        """Map the (d + 1)-cube to the mixture. The first coordinate picks the component."""
-        count, dimension = self.means.shape
+    def transform(self, uniform: Float[Array, "m uniforms"]) -> Float[Array, "m d"]:
+        """Map the cube to the mixture. The first coordinate picks the component, and the next matter most."""
+        count, rank = self.means.shape
         component = jnp.sum(uniform[:, :1] >= jnp.cumsum(self.shares)[:-1], axis=1)
-        cluster = component % count
-        normal = random.normal_quantile(uniform[:, 1:])
-        scaled = normal * jnp.where(component[:, None] < count, self.stds[cluster], 1)
-        if dimension <= _GATHERED_AXES:
-            local = self.means[cluster] + jnp.sum(self.axes[cluster] * scaled[:, None, :], axis=2)
-        else:
-            local = self.means[cluster] + dot(scaled, self.axes.transpose(0, 2, 1))[cluster, jnp.arange(len(cluster))]
-        return jnp.where(component[:, None] == 2 * count, self.wide_std * normal, local)
+        is_cluster, is_wide = component[:, None] < count, component[:, None] == len(self.shares) - 1
+        cluster, normal = component % count, random.normal_quantile(uniform[:, 1:])
+        scaled = normal[:, :rank] * jnp.where(is_cluster, self.stds[cluster], 1)
+        u = is_cluster * self.means[cluster] + jnp.sum(self.axes[cluster] * scaled[:, None, :], axis=2)
+        if self.subspace is not None:
+            basis, rest = self.subspace.basis, normal[:, rank:] * jnp.where(is_cluster, self.subspace.rest_std, 1)
+            u = rest + dot(u - dot(rest, basis), basis.T)
+        twin = self.twins[jnp.clip(component - count, 0, len(self.twins) - 1)]
+        return jnp.where(is_cluster, u, jnp.where(is_wide, self.wide_std * u, twin + u))
 
     def sample(self, seed: Array, size: int) -> Float[Array, "size d"]:
-        return self.transform(random.uniform(seed, (size, self.means.shape[1] + 1)))
+        return self.transform(random.uniform(seed, (size, self.num_uniforms)))
 
 
 def _num_clusters(dimension: int) -> int:
-    """In many dimensions the particles cannot support many covariances."""
-    return 12 if dimension <= 3 else 8 if dimension <= 8 else 4
+    """In more dimensions the particles support fewer covariances."""
+    return 12 if dimension <= 3 else 8 if dimension < MANY_INPUTS else 4
 
 
 def blank_mixture(dimension: int, zeros: Callable[..., Array]) -> Mixture:
-    count = _num_clusters(dimension)
-    rows, axes = zeros(count, dimension), zeros(count, dimension, dimension)
-    return Mixture(shares=zeros(2 * count + 1), means=rows, axes=axes, stds=rows, wide_std=zeros())
+    count, is_many = _num_clusters(dimension), dimension >= MANY_INPUTS
+    rank, twins = (_RANK, _NUM_ANCHORS) if is_many else (dimension, count)
+    return Mixture(
+        shares=zeros(count + twins + 1),
+        means=zeros(count, rank),
+        axes=zeros(count, rank, rank),
+        stds=zeros(count, rank),
+        twins=zeros(twins, dimension),
+        wide_std=zeros(),
+        subspace=Subspace(basis=zeros(dimension, rank), rest_std=zeros()) if is_many else None,
+    )
 
 
 @compiled("size")
 def weighted_sample(mixture: Mixture, seed: Array, size: int) -> Sample:
     """An unbiased sample of p, evenly spread under the mixture."""
-    u = mixture.transform(lattice(seed, size, mixture.means.shape[1] + 1))
+    u = mixture.transform(lattice(seed, size, mixture.num_uniforms))
     return Sample(u=u, weights=jnp.exp(log_normal_density(u) - mixture.log_density(u)) / size)
 
 
 @compiled()
-def fit_mixture(u: Float[Array, "m d"], weights: Float[Array, " m"]) -> Mixture:
-    """Cluster weighted points by k-means, from the most separated of them.
+def fit_mixture(
+    u: Float[Array, "m d"], weights: Float[Array, " m"], slopes: Float[Array, "m d"] | None = None
+) -> Mixture:
+    """Fit to weighted points. Among many inputs the margin's ``slopes`` there say which directions matter."""
+    weights, dimension = weights / weights.sum(), u.shape[1]
+    wide_std = jnp.sqrt(jnp.maximum(dot(weights, jnp.mean(u**2, axis=1)), 1))
+    if dimension < MANY_INPUTS:
+        return _clustered(u, weights, _num_clusters(dimension), wide_std)
+
+    def unit(rows: Array) -> Array:
+        return rows / (jnp.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
+
+    normals = u if slopes is None else unit(slopes)
+    moments = dot(normals.T * weights, normals) + _RIDGE * np.diag(np.linspace(1, 2, dimension))
+    basis = one_at_a_time(jnp.linalg.eigh, moments)[1][:, -_RANK:]
+    inside, chosen = dot(u, basis), resample(weights, _NUM_ANCHORS)
+    # Each point's own design point, were the boundary a plane: that rids it of what is chance in the other inputs.
+    normals = unit(dot(inside[chosen], basis.T)) if slopes is None else normals[chosen]
+    anchors = normals * jnp.sum(normals * u[chosen], axis=1, keepdims=True)
+    rest = dot(weights, jnp.sum(u**2, axis=1) - jnp.sum(inside**2, axis=1)) / (dimension - _RANK)
+    # A few such directions are measured poorly, and a scale under p's risks weights with no variance.
+    rest = jnp.maximum(rest * (1 + 0.2 / (dimension - _RANK)), 0.6)
+    mixture = _clustered(inside, weights, _num_clusters(dimension), wide_std)
+    own = mixture.shares[: len(mixture.means)]
+    shares = [(1 - _ANCHOR_SHARE - _WIDE_SHARE) * own / own.sum(), np.full(_NUM_ANCHORS, _ANCHOR_SHARE / _NUM_ANCHORS)]
+    subspace = Subspace(basis=basis, rest_std=jnp.sqrt(rest))
+    return mixture._replace(shares=jnp.hstack([*shares, _WIDE_SHARE]), twins=anchors, subspace=subspace)
+
+
+def _clustered(u: Float[Array, "m d"], weights: Float[Array, " m"], count: int, wide_std: Scalar) -> Mixture:
+    """By k-means, from the most separated of the points.
 
     That start gives each outlying group a cluster of its own, however little it weighs.
     """
     size, dimension = u.shape
-    count = _num_clusters(dimension)
-    weights = weights / weights.sum()
     alive = weights > 1e-3 / size
 
     def next_centre(gaps: Array, _: None) -> tuple[Array, Array]:
@@ -140,8 +196,7 @@ def fit_mixture(u: Float[Array, "m d"], weights: Float[Array, " m"]) -> Mixture:
 
     shares = 0.85 * mass / mass.sum() + 0.15 / count
     shares = jnp.concatenate([(1 - _TWIN_SHARE - _WIDE_SHARE) * shares, _TWIN_SHARE * shares, jnp.array([_WIDE_SHARE])])
-    wide_std = jnp.sqrt(jnp.maximum(dot(weights, jnp.mean(u**2, axis=1)), 1))
-    return Mixture(shares=shares, means=means, axes=axes, stds=jnp.sqrt(variances), wide_std=wide_std)
+    return Mixture(shares=shares, means=means, axes=axes, stds=jnp.sqrt(variances), twins=means, wide_std=wide_std)
 
 
 def rebalanced(mixture: Mixture, u: Float[Array, "m d"]) -> Mixture:

@@ -1,5 +1,6 @@
 """A particle population on the surrogate, which stands in for the paper's fixed pilot."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Scalar
 
 from .._jax import random
+from .._jax.pytree import in_chunks
+from .._surrogate.model import MANY_INPUTS
 from .._surrogate.system import Surrogate
 
 # The share of particles kept at each level.
@@ -27,18 +30,21 @@ class _Population(NamedTuple):
     depth: Int[Array, ""]
 
 
-def plausible_failures(surrogate: Surrogate, seed: Array, size: int, caution: float) -> Float[Array, "size d"]:
+def plausible_failures(
+    surrogate: Surrogate, seed: Array, size: int, caution: float, place: Callable[[Array], Array] = lambda u: u
+) -> Float[Array, "size d"]:
     """Draw u from p(u) Phi(-z(u) / caution), by subset simulation from scratch.
 
     That density is the marginal of the event mean + caution * std * e < 0 with e standard
     normal, so e is one more coordinate and the levels are sets. Moves are preconditioned
-    Crank-Nicolson, whose acceptance does not fall with the number of inputs.
+    Crank-Nicolson, whose acceptance does not fall with the number of inputs. The surrogate is
+    asked at ``place(u)``.
     """
     shape = (size, surrogate.chart.dimension + 1)
     kept = round(size * _SURVIVORS)
 
     def margin(points: Array) -> Array:
-        prediction = surrogate.predict(points[:, :-1])
+        prediction = surrogate.predict(place(points[:, :-1]))
         return surrogate.combine(prediction.mean + prediction.std(caution) * points[:, -1])
 
     def descend(population: _Population) -> _Population:
@@ -65,3 +71,10 @@ def plausible_failures(surrogate: Surrogate, seed: Array, size: int, caution: fl
     start = _Population(points=jnp.zeros(shape), margins=top, level=top[0], step=jnp.ones(()), depth=jnp.int32(0))
     final = jax.lax.while_loop(lambda p: (p.level > 0) & (p.depth <= _MAX_LEVELS), descend, start)
     return final.points[:, :-1]
+
+
+def slopes_at(surrogate: Surrogate, u: Float[Array, "m d"]) -> Float[Array, "m d"] | None:
+    """The gradient of the margin, where `fit_mixture` has a use for it."""
+    if u.shape[1] < MANY_INPUTS:
+        return None
+    return in_chunks(jax.grad(lambda rows: surrogate.mean(rows).sum()), u, 256)

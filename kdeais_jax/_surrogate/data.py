@@ -8,6 +8,11 @@ from jaxtyping import Array, Bool, Float, Int
 from .system import Surrogate, system_margin
 
 
+def first_size(dimension: int) -> int:
+    """Of the default first batch. Among many inputs it only has to find the trends that they share."""
+    return min(max(10, 2 * dimension + 4), 40)
+
+
 class Data(NamedTuple):
     """Every evaluation so far, in the first ``size`` rows."""
 

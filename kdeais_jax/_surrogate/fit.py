@@ -13,6 +13,7 @@ from .._jax import random
 from .._jax.compiling import is_double
 from .._jax.pytree import select
 from .evidence import Evidence, Sites, refined
+from .kernels import Structured
 from .model import Model, Prior
 from .posterior import Inputs, Posterior, loss_and_gradient
 from .solver import InverseFactorSolver
@@ -22,6 +23,8 @@ _NEGLIGIBLE_GAIN = 0.02
 # A fresh start lies within this many prior deviations of the mean, at a random overall scale.
 _SCATTER = 0.85
 _MEMORY = 8
+# A number under this many prior deviations was held at zero. It starts at this share of a fresh start.
+_FREED, _NUDGE = 1e-7, 1e-2
 
 
 class Effort(NamedTuple):
@@ -110,7 +113,12 @@ def fit(
         return select(is_fresh & (found.loss >= best.loss), best, found), sites
 
     unsolved = jnp.full((), jnp.inf, std.dtype)
-    start = _packed(ravel_pytree(previous.model)[0] / std, unsolved, previous), previous.sites.given(evidence)
+    position = ravel_pytree(previous.model)[0] / std
+    if prior.mean.axes.keeps_coordinates:
+        # An oblique axis that has just been set free starts off zero, where the likelihood has no slope.
+        is_oblique = ravel_pytree(eqx.tree_at(lambda m: m.axes.oblique, unravel(zero), replace_fn=jnp.ones_like))[0] > 0
+        position = jnp.where(is_oblique & (jnp.abs(position) < _FREED), _NUDGE * fresh, position)
+    start = _packed(position, unsolved, previous), previous.sites.given(evidence)
     best, sites = jax.lax.fori_loop(0, 2 * sweeps + 2, run_round, start)
     return best.posterior(unravel(best.position * std), sites)
 
@@ -120,6 +128,9 @@ def _fresh_start(prior: Prior, seed: Array) -> Float[Array, " p"]:
     noise = 2 * random.uniform(seed, (len(mean) + 1,)) - 1
     model: Model = unravel(mean + _SCATTER * std * noise[1:])
     log_nugget = jnp.maximum(prior.mean.noise.log_variance, -14.0 if is_double() else -9.0)
+    if isinstance(model.kernel, Structured):  # Each trend starts with a share that the likelihood can feel.
+        trends = eqx.tree_at(lambda kernel: kernel.stationary, prior.mean.kernel, model.kernel.stationary)
+        model = eqx.tree_at(lambda m: m.kernel, model, trends)
     model = eqx.tree_at(lambda m: m.axes.log_lengths, model, model.axes.log_lengths + 1.25 * noise[0] - 0.25)
     calm = eqx.tree_at(lambda noise: noise.log_variance, prior.mean.noise, log_nugget)
     return ravel_pytree(eqx.tree_at(lambda m: m.noise, model, calm))[0]

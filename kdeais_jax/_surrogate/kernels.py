@@ -10,7 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 from tinygp.kernels import Kernel
 
-from .._jax.linalg import pairwise_squared_distances, squared_distances
+from .._jax.linalg import dot, pairwise_squared_distances, squared_distances
+
+# Where an input's effect may bend, in its deviations. A worst-of-many bends only in the tails.
+_BENDS = (2.5, -2.5, 1.25, -1.25, 3.75, -3.75)
+# No budget could settle more bends than this, over all the inputs. Those that they share are free.
+_MOST_BENDS = 160
+# A heavy tail's squares would swamp the other inputs'.
+_FARTHEST = 30.0
 
 
 class Radial(Kernel):
@@ -57,6 +64,62 @@ class Blend(Radial):
         r = math.sqrt(3) * jnp.exp(self.log_rate) * _distance(squared_distance)
         polynomial = (1 - share) + r * (share * (ordinary + kinked) + r * (share * ordinary / 3))
         return share * jnp.exp(-squared_distance / 2) + polynomial * jnp.exp(-r)
+
+
+class Structured(Kernel):
+    """A convex sum of a stationary kernel, a constant, and linear, quadratic and bent effects of single inputs.
+
+    Among many inputs no two points are near, and only such trends carry what was learnt from one to
+    another. Each has two log odds against the stationary part: for an effect of each input's own,
+    and for one that all inputs share. A point is the stationary part's axes, then the coordinates.
+    """
+
+    stationary: Blend
+    log_constant: Scalar | float
+    log_linear: Float[Array | np.ndarray, " 2"]
+    log_square: Float[Array | np.ndarray, " 2"]
+    log_bent: Float[Array | np.ndarray, " 2"]
+    dimension: int = eqx.field(static=True)
+
+    def parts(self, points: Float[Array, "m axes"]) -> tuple[Scalar, Float[Array, "m axes-d"], Float[Array, "m f"]]:
+        """The stationary part's share and its axes; and features, whose products are the rest."""
+        d = self.dimension
+        odds = jnp.hstack([0, self.log_constant, self.log_linear, self.log_square, self.log_bent])
+        roots, z = jnp.exp(jax.nn.log_softmax(odds) / 2), jnp.clip(points[:, -d:], -_FARTHEST, _FARTHEST)
+        past = [math.copysign(1, knot) * (z - knot) for knot in _BENDS]
+        effects = [z, (z**2 - 1) / 2**0.5, *(x + jnp.sqrt(x**2 + 0.25) for x in past)]
+        groups = [2, 4] + [6] * len(_BENDS)
+        own = [roots[g] / d**0.5 * e for g, e in zip(groups, effects[: 2 + _MOST_BENDS // d // 2 * 2], strict=False)]
+        shared = [roots[g + 1] / d**0.5 * e.sum(axis=1, keepdims=True) for g, e in zip(groups, effects, strict=True)]
+        features = jnp.hstack([jnp.full((len(z), 1), roots[1]), *own, *shared])
+        return roots[0] ** 2, points[:, :-d], features
+
+    def evaluate(self, X1: Float[Array, " d"], X2: Float[Array, " d"]) -> Scalar:
+        return self(X1[None], X2[None])[0, 0]
+
+    def __call__(self, X1: Float[Array, "m d"], X2: Float[Array, "n d"] | None = None) -> Array:
+        share, axes, features = self.parts(X1)
+        if X2 is None:
+            return share + jnp.sum(features**2, axis=1)
+        _, other_axes, others = (share, axes, features) if X2 is X1 else self.parts(X2)
+        return share * self.stationary(axes, other_axes) + dot(features, others.T)
+
+    def matmul(self, X1: Array, X2: Array | None = None, y: Array | None = None) -> Array:
+        """The trends collapse to one weight for each feature."""
+        if X2 is None or y is None:
+            return super().matmul(X1, X2, y)
+        (share, axes, features), (_, other_axes, others) = self.parts(X1), self.parts(X2)
+        return share * dot(self.stationary(axes, other_axes), y) + dot(features, dot(others.T, y))
+
+
+def with_distances(kernel: Kernel, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> tuple[Array, Array]:
+    """The covariances, and the squared distances on the stationary axes, which are worked out once."""
+    if isinstance(kernel, Structured):
+        (share, axes, features), (_, other_axes, others) = kernel.parts(a), kernel.parts(b)
+        stationary, distances = with_distances(kernel.stationary, axes, other_axes)
+        return share * stationary + dot(features, others.T), distances
+    distances = squared_distances(a, b)
+    return kernel.profile(distances) if isinstance(kernel, Radial) else kernel(a, b), distances
 
 
 class Tunable(Kernel):

@@ -12,7 +12,7 @@ from .._jax.pytree import each, select, take
 from .._problem.chart import Chart
 from .._problem.special import normal_cdf
 from . import scatter, solver
-from .data import Data
+from .data import Data, first_size
 from .evidence import Evidence, Sites, truncation
 from .fit import Effort, fit
 from .model import Prior
@@ -46,7 +46,7 @@ def blank_surrogate(
         return np.full((components, *shape), value, dtype)
 
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), prior)
-    num_axes = chart.dimension + (0 if prior.mean.axes.oblique is None else prior.mean.axes.oblique.shape[1])
+    num_axes = prior.mean.axes.size
     posteriors = Posterior(
         model=jax.tree.map(lambda leaf: full(0, *leaf.shape) + leaf, prior.mean),
         sites=Sites(margin=full(0, capacity), variance=full(np.inf, capacity), weight=full(0, capacity)),
@@ -110,7 +110,8 @@ def learn(surrogate: Surrogate, data: Data, seed: Array, window: int) -> tuple[S
 
     def refit(component: tuple[Posterior, Evidence, Kind, Array]) -> Posterior:
         previous, evidence, kind, is_same = component
-        prior, known = surrogate.prior.given(kind.is_noisy), jnp.isfinite(previous.sites.variance) & is_same
+        prior = surrogate.prior.given(kind.is_noisy, evidence.used.sum())
+        known = jnp.isfinite(previous.sites.variance) & is_same
         sites = previous.sites._replace(variance=jnp.where(known, previous.sites.variance, jnp.inf))
         start = previous._replace(model=select(is_same, previous.model, prior.mean), sites=sites)
         return fit(start, prior, inputs, evidence, seed, _effort(known.sum(), evidence.used.sum()))
@@ -133,10 +134,12 @@ def _read_all(surrogate: Surrogate, data: Data, inputs: Inputs) -> tuple[Kind, E
         margins, widths = jnp.vstack([margins, 2.0 * data.answered - 1]), jnp.append(widths, jnp.inf)
         used = jnp.vstack([used, data.evaluated & data.crashed.any()])
 
+    every_pair = Pairs.of(inputs.first, surrogate.chart.is_discrete)
+
     def read_one(component: tuple[Array, ...]) -> tuple[Kind, Evidence]:
         margin, width, used, is_rough = component
-        pairs = Pairs.of(inputs.first, used)
-        kind, evidence = read(margin, width, pairs, max(10, 2 * data.u.shape[1] + 4))
+        pairs = every_pair.among(used)
+        kind, evidence = read(margin, width, pairs, first_size(data.u.shape[1]))
         is_noisy = kind.is_noisy | (kind.is_repeatable & ~kind.has_bounds & is_rough)
         kind = kind._replace(is_noisy=is_noisy & surrogate.prior.mean.is_calibrated, has_jump=kind.has_jump & ~is_noisy)
         return kind, evidence.pinned(pairs.distances, data.u, kind.is_verdict)

@@ -1,6 +1,7 @@
 """One GP's parts, each with named hyperparameters, and their prior. The GP models a margin."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,21 +9,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 from tinygp.kernels import Kernel
 
 from .._jax.linalg import dot
-from .kernels import Blend
+from .kernels import Blend, Structured
 
+# From this many inputs on, the kernel has trends beside its stationary part.
+MANY_INPUTS = 8
 # The log length scales have a deviation of 1 about their mean, which has this one.
 _LEVEL_STD = 1.5
 # Learnt axes beside the inputs' own. A failure mode that is oblique to the inputs, and the kink
 # between two modes, then cost about as few points as they would in one dimension.
 _NUM_OBLIQUE = 3
+# With many inputs, an oblique axis could be bent through any data until there are this many points for each of its
+# numbers, beyond the first few.
+_POINTS_PER_NUMBER, _FEW_NUMBERS = 2.0, 20
 # The prior mean of the log nugget of an output that is known to scatter.
 _SCATTERING = -6.0
 # Far from the data, the log of the scatter's variance strays no further than this from that at the medians.
 _NOISE_RANGE = 7.0
+# The prior deviation of a hyperparameter that is held at its mean.
+HELD = 1e-9
 
 
 class Axes(eqx.Module):
@@ -31,6 +39,7 @@ class Axes(eqx.Module):
     log_lengths: Float[Array | np.ndarray, " d"]
     oblique: Float[Array | np.ndarray, "d oblique"] | None = None
     blend_angle: Scalar | float | None = None
+    keeps_coordinates: bool = eqx.field(static=True, default=False)  # after the axes, for a kernel's trends
 
     @property
     def blend(self) -> Scalar | float:
@@ -39,7 +48,14 @@ class Axes(eqx.Module):
 
     def __call__(self, coordinates: Float[Array, "m d"]) -> Float[Array, "m axes"]:
         scaled = coordinates * jnp.exp(-self.log_lengths)
-        return scaled if self.oblique is None else jnp.hstack([scaled, dot(coordinates, self.oblique)])
+        if self.oblique is None:
+            return scaled
+        return jnp.hstack([scaled, dot(coordinates, self.oblique), *[coordinates] * self.keeps_coordinates])
+
+    @property
+    def size(self) -> int:
+        num_oblique = 0 if self.oblique is None else self.oblique.shape[1]
+        return len(self.log_lengths) * (1 + self.keeps_coordinates) + num_oblique
 
 
 class Warp(eqx.Module):
@@ -80,12 +96,19 @@ class Noise(eqx.Module):
     least: float = eqx.field(static=True)  # what rounding needs in float64
     # How the log of a scatter's variance changes with each input's score, and with its size.
     trends: Float[Array | np.ndarray, "2 d"] | None = None
+    # A probe far out in every input would have the last word on a trend that holds only nearer in.
+    log_remote: Scalar | float | None = None
 
     def at(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
         if self.trends is None:
             return jnp.full(len(u), self.variance)
         change = jnp.sum(u * self.trends[0] + (jnp.sqrt(1 + u**2) - 1) * self.trends[1], axis=1)
-        return self.variance * jnp.exp(jnp.clip(change, -_NOISE_RANGE, _NOISE_RANGE))
+        variance = self.variance * jnp.exp(jnp.clip(change, -_NOISE_RANGE, _NOISE_RANGE))
+        if self.log_remote is None:
+            return variance
+        # The square of a radius that no failure of any probability passes.
+        usual = u.shape[1] + 6 * (2 * u.shape[1]) ** 0.5 + 25
+        return variance + jnp.exp(self.log_remote) * jnp.maximum(jnp.sum(u**2, axis=1) / usual - 1, 0) ** 2
 
     @property
     def variance(self) -> Scalar:
@@ -109,8 +132,8 @@ class Prior(NamedTuple):
     mean: Model
     std: Model
 
-    def given(self, is_noisy: Bool[Array, ""]) -> "Prior":
-        """For one output. Only a scatter varies with the inputs."""
+    def given(self, is_noisy: Bool[Array, ""], count: Int[Array, ""]) -> "Prior":
+        """For one output, of which there are ``count`` evaluations. Only a scatter varies with the inputs."""
         if self.std.noise.trends is None:
             return self
         mean = eqx.tree_at(
@@ -118,8 +141,12 @@ class Prior(NamedTuple):
             self.mean,
             jnp.where(is_noisy, _SCATTERING, self.mean.noise.log_variance),
         )
-        trends = jnp.where(is_noisy, self.std.noise.trends, 1e-9)
-        return Prior(mean=mean, std=eqx.tree_at(lambda model: model.noise.trends, self.std, trends))
+        std = eqx.tree_at(lambda model: model.noise.trends, self.std, jnp.where(is_noisy, self.std.noise.trends, HELD))
+        if (oblique := std.axes.oblique) is not None and oblique.size > _FEW_NUMBERS and std.axes.keeps_coordinates:
+            numbers = len(oblique) * np.arange(1, oblique.shape[1] + 1)
+            is_free = count >= _POINTS_PER_NUMBER * (numbers - _FEW_NUMBERS)
+            std = eqx.tree_at(lambda model: model.axes.oblique, std, jnp.where(is_free, oblique, HELD))
+        return Prior(mean=mean, std=std)
 
     def penalty(self, model: Model) -> Scalar:
         """Minus the log density. The length scales also share a level, which is freer than their spread."""
@@ -161,4 +188,21 @@ def flexible_prior(dimension: int) -> Prior:
         fits_level=False,
         is_calibrated=True,
     )
+    if dimension >= MANY_INPUTS:
+        mean, std = _with_trends(mean, log_odds=-2.0, log_remote=-8.0), _with_trends(std, log_odds=8.0, log_remote=6.0)
     return Prior(mean=mean, std=std)
+
+
+def _with_trends(model: Model, log_odds: float, log_remote: float) -> Model:
+    assert isinstance(model.kernel, Blend)
+    pair = np.full(2, log_odds)
+    kernel = Structured(
+        stationary=model.kernel,
+        log_constant=log_odds,
+        log_linear=pair,
+        log_square=pair,
+        log_bent=pair,
+        dimension=len(model.axes.log_lengths),
+    )
+    axes, noise = replace(model.axes, keeps_coordinates=True), replace(model.noise, log_remote=log_remote)
+    return replace(model, axes=axes, kernel=kernel, noise=noise)

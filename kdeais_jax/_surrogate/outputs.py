@@ -51,14 +51,21 @@ class Pairs(NamedTuple):
     unrelated: Bool[Array, "n n"]
 
     @staticmethod
-    def of(coordinates: Float[Array, "n d"], used: Bool[Array, " n"]) -> "Pairs":
-        counted, reach = used[:, None] & used & ~jnp.eye(len(used), dtype=bool), jnp.abs(coordinates).max(axis=1)
-        shared = jnp.sum(coordinates[:, None] == coordinates, axis=2, dtype=jnp.int32)
+    def of(coordinates: Float[Array, "n d"], is_discrete: Bool[Array, " d"] | None = None) -> "Pairs":
+        """Of all the rows. To have a discrete input in common is no relation."""
+        equal, reach = coordinates[:, None] == coordinates, jnp.abs(coordinates).max(axis=1)
+        shared = jnp.sum(equal, axis=2, dtype=jnp.int32)
         distances = jnp.where(
             shared == coordinates.shape[1], 0, jnp.sqrt(pairwise_squared_distances(coordinates)) + 1e-9
         )
-        unrelated = (shared == 0) & (jnp.abs(reach[:, None] - reach) > 1e-4)
-        return Pairs(used=used, distances=jnp.where(counted, distances, jnp.inf), unrelated=counted & unrelated)
+        related = shared > 0 if is_discrete is None else jnp.any(equal & ~is_discrete, axis=2)
+        unrelated = ~related & (jnp.abs(reach[:, None] - reach) > 1e-4)
+        return Pairs(used=jnp.ones(len(reach), bool), distances=distances, unrelated=unrelated)
+
+    def among(self, used: Bool[Array, " n"]) -> "Pairs":
+        counted = used[:, None] & used & ~jnp.eye(len(used), dtype=bool)
+        distances = jnp.where(counted, self.distances, jnp.inf)
+        return Pairs(used=used, distances=distances, unrelated=counted & self.unrelated)
 
 
 def read(margin: Float[Array, " n"], width: Scalar, pairs: Pairs, num_first: int) -> tuple[Kind, Evidence]:

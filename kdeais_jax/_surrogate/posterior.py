@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import tinygp
 from jaxtyping import Array, Bool, Float, Scalar
 
-from .._jax.linalg import dot, squared_distances
+from .._jax.linalg import dot
 from .._problem.chart import Chart
 from .evidence import Cavities, Sites
-from .kernels import Radial
+from .kernels import Structured, with_distances
 from .model import Model, Prior
 from .solver import InverseFactorSolver
 
@@ -50,14 +50,16 @@ class Posterior(NamedTuple):
         return self.model.axes(chart.coordinates(u, self.model.axes.blend))
 
     def mean(self, points: Float[Array, "m axes"]) -> Float[Array, " m"]:
+        if isinstance(self.model.kernel, Structured):
+            return self.level + self.model.kernel.matmul(points, self.solver.X, self.weights)
         return self.level + dot(self.model.kernel(points, self.solver.X), self.weights)
 
     def mean_and_std(
         self, points: Float[Array, "m axes"], is_noisy: Bool[Array, ""]
     ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         """The nugget is part of the doubt, unless it is the solver's own scatter."""
-        kernel, distances = self.model.kernel, squared_distances(points, self.solver.X)
-        cross = kernel.profile(distances) if isinstance(kernel, Radial) else kernel(points, self.solver.X)
+        kernel = self.model.kernel
+        cross, distances = with_distances(kernel, points, self.solver.X)
         variance = jnp.maximum(kernel(points) - self.solver.explained(cross), 0) + self._nugget(is_noisy)
         if self.model.is_calibrated:
             variance *= jnp.where(is_noisy, 1, self._local_error_ratio(distances))

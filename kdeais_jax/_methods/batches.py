@@ -22,7 +22,7 @@ UNPROVEN = 0.08
 # The reading with least failure gets every other batch while its relative error is past this.
 _NEGLECTED = 0.1
 # A failure is a surprise if the surrogate had it this many deviations on the safe side.
-_SURPRISE = 2.0
+SURPRISE = 2.0
 # Progress is slow if the relative half-width times the evaluations since the first batch is past this.
 _SLOW = 3.0
 # Evaluations between two repeats of a point, and the most that are made.
@@ -81,10 +81,7 @@ def shortlist(
     is_lost = ~failed.any() & surrogate.kinds.is_verdict[: data.margins.shape[1]].all()
     index = -jax.scipy.special.ndtri(jnp.clip(low.expected, 1e-15, 0.5))
     index = jnp.clip(jnp.where(is_lost, 1 + (data.size / data.u.shape[1]) ** 0.5 / 1.5, index), 1.5, 8)
-    kinds = jnp.stack(
-        [data.answered & ~failed, failed | data.crashed, failed & data.answered & (data.foreseen > _SURPRISE)]
-    )
-    probes, unseen = selection.probes(surrogate, data.u, kinds, index, random.branch(seed, 2), size)
+    probes, num_probes, unseen = hiding_places(surrogate, data, index, seed, size)
     # Crashes can leave so much doubt that the failures themselves would never get a batch.
     takes_turn = (data.size // size % 2 == 0) & (low.error > _NEGLECTED * low.probability)
     wider = select((low.error > high.error) | takes_turn, low, high)
@@ -111,8 +108,8 @@ def shortlist(
         # With no doubt left anywhere and no failure seen, only exploring can teach anything.
         is_informative=is_informative & (failed.any() | (high.expected > 1e-30)) & ~is_lost,
         probes=probes,
-        num_probes=jnp.sum(unseen > _UNSEEN, dtype=jnp.int32),
-        unseen=unseen[0],
+        num_probes=num_probes,
+        unseen=unseen,
         outlier=selection.outlier(data.u, failed, u, high.plausible),
         unproven=unproven,
         has_untried=has_untried,
@@ -122,6 +119,18 @@ def shortlist(
         explored=explored,
         num_exploring=(jnp.floor(explored + 1e-3) - jnp.floor(previous.explored + 1e-3)).astype(jnp.int32),
     )
+
+
+def hiding_places(
+    surrogate: Surrogate, data: Data, index: Scalar, seed: Array, size: int
+) -> tuple[Float[Array, "size d"], Int[Array, ""], Scalar]:
+    """Probes for modes about as likely as this reliability index, how many are needed, and the share unvisited."""
+    failed = data.failed(surrogate)
+    kinds = jnp.stack(
+        [data.answered & ~failed, failed | data.crashed, failed & data.answered & (data.foreseen > SURPRISE)]
+    )
+    probes, unseen = selection.probes(surrogate, data.u, kinds, index, random.branch(seed, 2), size)
+    return probes, jnp.sum(unseen > _UNSEEN, dtype=jnp.int32), unseen[0]
 
 
 def _repeat(surrogate: Surrogate, data: Data, found: Assessment) -> Int[Array, ""]:

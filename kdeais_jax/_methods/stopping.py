@@ -16,7 +16,7 @@ _SURROGATE_SHARE = 0.94
 # Where crashes leave a gap between two readings, each is refined to this share of the gap.
 _GAP_SHARE = 0.1
 # The run stops after this many narrow intervals in a row, so that a batch has tested the first.
-_STREAK = 2
+STREAK = 2
 # A running estimate whose own relative error is past this says nothing of the surrogate's.
 _NOISY_SAMPLE = 0.5
 # Outputs that the others predict to this share of the typical margin have no scatter to speak of.
@@ -37,7 +37,7 @@ class Standing(NamedTuple):
 
     def is_finished(self, candidates: Candidates) -> Bool[Array, ""]:
         is_explored = (candidates.num_probes == 0) & (candidates.unproven <= UNPROVEN) & ~candidates.has_untried
-        return (self.streak >= _STREAK) & is_explored
+        return (self.streak >= STREAK) & is_explored
 
 
 def knows_every_point(surrogate: Surrogate, data: Data) -> Bool[Array, ""] | bool:

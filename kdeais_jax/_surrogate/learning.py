@@ -30,7 +30,7 @@ _ERROR_MEMORY = 0.7
 # with the widening, so that errors which keep coming are met in full.
 _LARGEST_ERROR = 3.0
 # The score of a point that no surrogate predicted: safe, so that its failure is a surprise.
-_UNFORESEEN = 10.0
+UNFORESEEN = 10.0
 # Crashes have a region if the GP predicts them better than chance does by this much, in log likelihood.
 # The first few get the benefit of the doubt, since calling them chance could hide real probability.
 _REGION_GAIN, _FEW_CRASHES = 5.0, 9
@@ -52,7 +52,7 @@ def blank_surrogate(
         sites=Sites(margin=full(0, capacity), variance=full(np.inf, capacity), weight=full(0, capacity)),
         solver=jax.tree.unflatten(solver.layout(), [full(0, capacity, num_axes), full(0, capacity, capacity)]),
         weights=full(0, capacity),
-        level=full(_UNFORESEEN),
+        level=full(UNFORESEEN),
         amplitude=full(1),
         precision=full(1, capacity),
     )
@@ -97,7 +97,7 @@ def learn(surrogate: Surrogate, data: Data, seed: Array, window: int) -> tuple[S
 
     rows = data.size - 1 - jnp.arange(window)
     is_new, latent = rows >= surrogate.size, surrogate.latent(data.u[rows])
-    foreseen = jnp.where(jnp.arange(len(data.u)) < surrogate.size, data.foreseen, _UNFORESEEN)
+    foreseen = jnp.where(jnp.arange(len(data.u)) < surrogate.size, data.foreseen, UNFORESEEN)
     scores = surrogate.combine(surrogate.folded(latent.mean) / latent.std())
     data = data._replace(foreseen=foreseen.at[jnp.where(is_new, rows, len(foreseen))].set(scores, mode="drop"))
     # An output that has turned out to be of another kind starts afresh.

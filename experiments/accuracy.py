@@ -12,7 +12,7 @@ import numpy as np
 from common import arguments, figures, publish, saved, table
 
 import kdeais_jax as ka
-from kdeais_jax._drivers.search import seed_words
+from kdeais_jax._drivers.loop import seed_words
 from kdeais_jax._problem.problem import call
 
 HEADER = ["problem", "P_F", "evaluations", "median error", "worst error", "bias", "covered", "converged"]

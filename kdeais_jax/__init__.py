@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import baselines, benchmarks, tuning
     from ._drivers.estimate import estimate
+    from ._drivers.loop import SolverError
+    from ._drivers.questions import curve, design
     from ._drivers.replicate import replicate
-    from ._drivers.search import SolverError
     from ._drivers.session import Session
     from ._drivers.traced import kde_ais, run
     from ._methods.config import Config
     from ._problem.adapters import Truncated
     from ._problem.discrete import Discrete
     from ._problem.distributions import Beta, Exponential, Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
+    from ._problem.parameters import Parameter
     from ._problem.problem import Problem
     from ._results.result import Result
     from .tuning import tune
@@ -32,6 +34,7 @@ __all__ = [
     "Gumbel",
     "LogNormal",
     "Normal",
+    "Parameter",
     "Problem",
     "Result",
     "Session",
@@ -41,6 +44,8 @@ __all__ = [
     "Weibull",
     "baselines",
     "benchmarks",
+    "curve",
+    "design",
     "estimate",
     "kde_ais",
     "replicate",
@@ -51,14 +56,17 @@ __all__ = [
 
 # Searched in order, cheapest to import first.
 _HOMES = (
+    "_problem.parameters",
     "_problem.distributions",
     "_problem.discrete",
     "_problem.adapters",
     "_problem.problem",
     "_methods.config",
+    "_drivers.loop",
     "_drivers.search",
     "_drivers.session",
     "_drivers.estimate",
+    "_drivers.questions",
     "_drivers.traced",
     "_drivers.replicate",
     "tuning",

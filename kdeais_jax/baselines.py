@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._drivers.search import seed_words
+from ._drivers.loop import seed_words
 from ._drivers.traced import evaluate
 from ._estimators.band import Interval, blind_bound
 from ._estimators.integration import Integral

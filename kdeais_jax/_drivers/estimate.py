@@ -20,10 +20,10 @@ from .._methods.config import MAX_BATCH, Config, overridden
 from .._problem import checks as check
 from .._problem.problem import Problem, call, require_problem
 from .._results.result import Result
-from .._results.status import relative_half_width
 from .executors import Evaluator, Workers
 from .journal import Journal
-from .search import Search, seed_words
+from .loop import Loop
+from .search import Search
 
 
 def estimate(
@@ -66,18 +66,34 @@ def estimate(
         SolverError: If the whole first batch fails.
     """
     check.known_options("estimate", unknown, check.keywords(estimate))
-    limit_state: Any = require_problem(problem).limit_state
+    problem, workers = require_problem(problem), None if executor is None else Workers.of(executor)
+    config = configured(config, workers, budget=budget, tolerance=tolerance, batch_size=batch_size, verify=verify)
+    return solve(Search(problem, config, seed, precision), workers, timeout, journal, same_solver, progress)
+
+
+def configured(config: Config | None, workers: Workers | None, **given: Any) -> Config:
+    if given["batch_size"] is None and config is None:
+        given["batch_size"] = batch_size_for((workers and workers.limit) or 1)
+    return overridden(config, **given)
+
+
+def solve(
+    search: Loop,
+    workers: Workers | None,
+    timeout: float | None,
+    journal: str | os.PathLike[str] | None,
+    same_solver: bool,
+    progress: bool | None,
+) -> Any:
+    """Drive a loop to its result with the problem's own limit state."""
     timeout = None if timeout is None else check.positive("timeout", timeout)
-    workers = None if executor is None else Workers.of(executor)
-    if batch_size is None and config is None:
-        batch_size = batch_size_for((workers and workers.limit) or 1)
-    config = overridden(config, budget=budget, tolerance=tolerance, batch_size=batch_size, verify=verify)
-    g = functools.partial(call, limit_state, seed=seed_words(seed))
-    with Search(problem, config, seed, precision) as search:
+    limit_state: Any = search.problem.limit_state
+    g = functools.partial(call, limit_state, seed=search.seed)
+    with search:
         if journal is not None:
-            search.book.attach(Journal(journal, problem.names, _fingerprint(limit_state), same_solver))
+            search.book.attach(Journal(journal, search.problem.names, _fingerprint(limit_state), same_solver))
         try:
-            drive(search, functools.partial(_call, g, timeout, precision), workers, progress)
+            drive(search, functools.partial(_call, g, timeout, search.precision), workers, progress)
             return search.result()
         except BaseException as error:
             told = [point for point in search.book.points.values() if point.output is not None]
@@ -94,7 +110,7 @@ def batch_size_for(workers: int) -> int:
     return min(-(-Config().batch_size // workers) * workers, MAX_BATCH)
 
 
-def drive(search: Search, evaluator: Evaluator, workers: Workers | None, progress: bool | None) -> None:
+def drive(search: Loop, evaluator: Evaluator, workers: Workers | None, progress: bool | None) -> None:
     """Ask, evaluate and tell until the run is over."""
     book = search.book
     with _Progress(search, sys.stderr.isatty() if progress is None else progress) as bar:
@@ -172,7 +188,7 @@ def _fingerprint(function: Any) -> dict[str, str]:
 class _Progress:
     """One line on standard error: evaluations spent, and the running estimate."""
 
-    def __init__(self, search: Search, shown: bool) -> None:
+    def __init__(self, search: Loop, shown: bool) -> None:
         self._search, self._bar = search, None
         if shown:
             from tqdm import tqdm
@@ -190,16 +206,9 @@ class _Progress:
     def refresh(self) -> None:
         if self._bar is None:
             return
-        told = [p for p in self._search.book.points.values() if p.told and p.role != "earlier" and p.u is not None]
-        notes = []
-        if (state := self._search.state) is not None:
-            last = {name: float(np.asarray(column)[int(state.data.size) - 1]) for name, column in state.history.items()}
-            notes.append(f"P_F {last['probability']:.3g}")
-            if (
-                "upper" in last
-                and (width := relative_half_width(last["probability"], last["lower"], last["upper"])) < 10
-            ):
-                notes[0] += f" +/-{width:.0%}"
+        search = self._search
+        told = [p for p in search.book.points.values() if p.told and search.is_own(p) and p.u is not None]
+        notes = [search.progress] if search.progress else []
         if failed := sum(point.output is None for point in told):
             notes.append(f"{failed} failed")
         self._bar.n, self._bar.total = len(told), max(len(told), self._bar.total)

@@ -3,7 +3,7 @@
 import copy
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from .._jax.compiling import numerics
 from .._methods.config import MAX_EVALUATIONS
 from .._problem import checks as check
-from .._problem.joint import to_normal, to_physical
+from .._problem.joint import as_allowed, to_normal, to_physical
 from .._problem.problem import Problem, joint_of, limits_of
 from .journal import Journal
 
@@ -23,8 +23,10 @@ class Point:
     role: str  # "search", "verify", or "earlier" for one that the user brought
     x: np.ndarray
     u: np.ndarray | None  # None if the inputs, as they now are, cannot take this value
+    question: str | None = None  # "curve" or "design", if one of those asked for it
     told: bool = False
     output: np.ndarray | None = None  # (components,); None if the solver gave no answer
+    others: dict[str, float] = field(default_factory=dict)  # named outputs that have no limit
     details: dict[str, Any] = field(default_factory=dict)  # "error", "seconds", "folder"
 
     @property
@@ -70,11 +72,12 @@ class Logbook:
         missing = np.full(self.num_components or 1, np.nan)
         return np.array([missing if point.output is None else point.output for point in points])
 
-    def open_batch(self, role: str, entries: list[dict[str, Any]]) -> None:
+    def open_batch(self, role: str, entries: list[dict[str, Any]], question: str | None = None) -> None:
         numbered = [{"id": self._next_id + i, **entry} for i, entry in enumerate(entries)]
-        self._commit({"type": "batch", "role": role, "points": numbered})
+        self._commit({"type": "batch", "role": role, "points": numbered} | ({"question": question} if question else {}))
 
     def add_earlier(self, x: np.ndarray, outputs: Iterable[Any]) -> None:
+        outputs = list(outputs)
         values = [self.as_output(output) for output in outputs]
         if len({len(value) for value in values if value is not None}) > 1:
             raise ValueError("Every output must have the same number of components.")
@@ -84,9 +87,9 @@ class Logbook:
             str({"x": p.x.tolist(), "output": self._stored(p.output)}) for p in self.points.values() if p.told
         )
         new = []
-        for entry in entries:
+        for entry, value, output in zip(entries, values, outputs, strict=True):
             known[str(entry)] -= 1
-            new += [entry] * (known[str(entry)] < 0)
+            new += [entry | {"output": self._stored(value, output)}] * (known[str(entry)] < 0)
         if new:
             check.whole(
                 "The number of evaluations",
@@ -112,7 +115,7 @@ class Logbook:
             value = self.as_output(output)
             if value is None:
                 details["error"] = error or ("no output" if output is None else f"the output was {output}")
-            self._commit({"type": "result", "id": int(id), "output": self._stored(value), **details})
+            self._commit({"type": "result", "id": int(id), "output": self._stored(value, output), **details})
 
     def discard(self) -> None:
         """Set aside points of which none has an answer, so that a mended solver starts afresh."""
@@ -136,24 +139,37 @@ class Logbook:
                 self.points, self.batches = {}, []
                 self.revision += 1
             elif record["type"] == "batch":
-                self._apply_batch(record["role"], record["points"])
+                self._apply_batch(record["role"], record["points"], record.get("question"))
             elif record["type"] == "result" and record["id"] in self.points:
                 self._apply_result(record)
 
-    def _stored(self, value: np.ndarray | None) -> list[float] | dict[str, float] | None:
-        """Named outputs are stored by name, so that they may be listed in another order later."""
+    def _stored(self, value: np.ndarray | None, returned: Any = None) -> list[float] | dict[str, float] | None:
+        """Named outputs are stored by name, so that they may be listed in another order later.
+
+        Those of the ``returned`` that have no limit are kept too: a later question may put one on them, or minimise one.
+        """
         if value is None or self._limits.names is None:
             return None if value is None else value.tolist()
-        return dict(zip(self._limits.names, value.tolist(), strict=True))
+        return dict(zip(self._limits.names, value.tolist(), strict=True)) | self._others(returned)
+
+    def _others(self, returned: Any) -> dict[str, float]:
+        return {
+            name: float(value)
+            for name, value in (returned.items() if isinstance(returned, Mapping) else ())
+            if isinstance(name, str) and name not in (self._limits.names or ()) and _is_number(value)
+        }
 
     def _commit(self, record: dict[str, Any]) -> None:
         if self.journal is not None:
             self.journal.append(record)
         self.replay([record])
 
-    def _apply_batch(self, role: str, entries: list[dict[str, Any]]) -> None:
+    def _apply_batch(self, role: str, entries: list[dict[str, Any]], question: str | None) -> None:
         located = zip(entries, self._locate(entries), strict=True)
-        batch = [Point(id=entry["id"], role=role, x=np.array(entry["x"], float), u=u) for entry, u in located]
+        batch = [
+            Point(id=entry["id"], role=role, x=np.array(entry["x"], float), u=u, question=question)
+            for entry, u in located
+        ]
         self.points |= {point.id: point for point in batch}
         self.batches.append([point for point in batch if point.u is not None])
         self._next_id = max(self._next_id, *(point.id + 1 for point in batch))
@@ -165,6 +181,7 @@ class Logbook:
         point = self.points[record["id"]]
         self.revision += point.told
         point.told, point.output = True, self.as_output(record["output"])
+        point.others = self._others(record["output"])
         point.details = {name: record[name] for name in ("error", "seconds", "folder") if name in record}
         if point.output is not None:
             self.num_components = len(point.output)
@@ -173,14 +190,23 @@ class Logbook:
         """Each point's u: as stored, unless the distributions have changed since."""
         joint, x = joint_of(self.problem), np.array([entry["x"] for entry in entries], float)
         with numerics(self.precision):
+            stored, holds = np.zeros((len(x), len(joint.random))), np.zeros(x.shape, bool)
             if len(entries[0].get("u", ())) == len(joint.random):
-                u = np.array([entry["u"] for entry in entries])
-                if np.allclose(np.asarray(to_physical(joint, u)), x, rtol=1e-13, atol=0):
-                    return list(u)
-            u = np.asarray(to_normal(joint, x), float)
+                stored = np.array([entry["u"] for entry in entries])
+                holds = np.isclose(as_allowed(joint, np.asarray(to_physical(joint, stored))), x, rtol=1e-13, atol=0)
+                if holds.all():
+                    return list(stored)
+            # A discrete value does not tell its score, so each independent input keeps one that still holds.
+            kept = holds[:, joint.random] & (joint.correlation is None)
+            u = np.where(kept, stored, np.asarray(to_normal(joint, x), float))
         fixed = [i for i in range(x.shape[1]) if i not in joint.random]
         agrees = np.isclose(x[:, fixed], [joint.entries[i] for i in fixed], rtol=1e-6, atol=0).all(axis=1)
         return [row if valid else None for row, valid in zip(u, agrees & np.isfinite(u).all(axis=1), strict=True)]
+
+
+def _is_number(value: Any) -> bool:
+    is_scalar = isinstance(value, int | float) or (getattr(value, "shape", None) == () and value.dtype.kind in "biuf")
+    return is_scalar and abs(value) < 1e308
 
 
 def _as_numbers(output: Any) -> np.ndarray:

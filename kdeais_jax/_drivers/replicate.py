@@ -16,7 +16,8 @@ from .._problem import checks as check
 from .._problem.problem import Problem, dimension_of, require_problem
 from .._results.outcome import Findings
 from .._results.result import Result
-from .search import outcome_for, seed_words
+from .loop import seed_words
+from .search import outcome_for
 from .traced import expects_crashes, met_crashes, whole_run
 
 # An accelerator gets as many seeds at once as fit in this much memory, at a dozen n-by-n

@@ -34,7 +34,7 @@ class Quantile(NamedTuple):
     telling: Float[Array, " m"]  # each point's part in that, times the doubt there
 
 
-def _margins(surrogate: Surrogate, points: Float[Array, "m d+1"], hope: Scalar) -> tuple[Array, Array]:
+def _margins(surrogate: Surrogate, points: Float[Array, "m d+1"], hope: Scalar | float) -> tuple[Array, Array]:
     """The system's margin if the GP is ``hope`` deviations too low everywhere, and that deviation."""
     found = surrogate.predict(points[:, :-1])
     margins = found.mean + hope * found.doubt + points[:, -1] * found.scatter
@@ -42,7 +42,7 @@ def _margins(surrogate: Surrogate, points: Float[Array, "m d+1"], hope: Scalar) 
 
 
 @compiled()
-def tail_particles(surrogate: Surrogate, probability: Scalar, hope: Scalar, seed: Array) -> Float[Array, "m d+1"]:
+def tail_particles(surrogate: Surrogate, probability: Scalar, seed: Array) -> Float[Array, "m d+1"]:
     """Draws from p, given that the margin is among its least, which have about twice this probability."""
     shape, kept = (_NUM_PARTICLES, surrogate.chart.dimension + 1), round(_NUM_PARTICLES * _SURVIVORS)
     depth = jnp.maximum(jnp.round(jnp.log(2 * probability) / jnp.log(_SURVIVORS)), 0).astype(jnp.int32)
@@ -54,7 +54,7 @@ def tail_particles(surrogate: Surrogate, probability: Scalar, hope: Scalar, seed
         parents = jnp.where(descends, order[jnp.arange(len(order)) % kept], jnp.arange(len(order)))
         points, margins, level = points[parents], margins[parents], jnp.where(descends, margins[order[kept - 1]], level)
         proposed = jnp.sqrt(1 - step**2) * points + step * random.normal(random.branch(seed, index), shape)
-        proposed_margins = _margins(surrogate, proposed, hope)[0]
+        proposed_margins = _margins(surrogate, proposed, 0.0)[0]
         accept = proposed_margins <= level
         step = jnp.minimum(step * jnp.exp(accept.mean(dtype=step.dtype) - 0.4), 0.9)
         return jnp.where(accept[:, None], proposed, points), jnp.where(accept, proposed_margins, margins), level, step
@@ -84,6 +84,7 @@ def quantile(surrogate: Surrogate, sample: Sample, probability: Scalar, hope: Sc
     return Quantile(margin=jnp.sum(parts * margins), telling=jax.lax.stop_gradient(parts * doubt))
 
 
+@compiled()
 def drawn_by(telling: Float[Array, " m"], sample: Sample, seed: Array) -> Float[Array, "drawn d"]:
     """Points of the boundary where the quantile is in doubt, in a random order."""
     chosen = resample(jnp.maximum(telling, 0), _NUM_DRAWN, random.uniform(seed))

@@ -27,7 +27,7 @@ from .config import Config, method_of
 from .state import Batch, State
 
 # What each branch of an iteration's seed is for.
-_PROPOSE, _LEARN, _UPDATE, CONCLUDE, VERIFY = range(5)
+PROPOSE, _LEARN, UPDATE, CONCLUDE, VERIFY, OPTIMISE = range(6)
 # Padding to the budget from the start would waste most of the work, and each capacity costs a
 # compilation. Most runs end within the first.
 _CAPACITIES = (64, 160, 320, 512, 768, 1024)
@@ -35,7 +35,7 @@ _CAPACITIES = (64, 160, 320, 512, 768, 1024)
 
 def propose(config: Config, state: State, seed: Array) -> Float[Array, "batch d"]:
     """The next batch, in u-space."""
-    method, chart, seed = method_of(config), state.surrogate.chart, seed_for(seed, state.iteration, _PROPOSE)
+    method, chart, seed = method_of(config), state.surrogate.chart, seed_for(seed, state.iteration, PROPOSE)
     u = method.propose(state, seed)
     if method.draws or not levels.is_finite(chart):
         return u
@@ -59,17 +59,24 @@ def observe(
     is_own: bool = True,
 ) -> State:
     """Learn from the (points, outputs) of g at ``u``, and let the method draw its conclusions."""
-    learning, updating = (seed_for(seed, state.iteration, purpose) for purpose in (_LEARN, _UPDATE))
-    data, rows, iteration = record(state.data, state.iteration, u, outputs, limits_of(problem).margins(outputs), budget)
-    surrogate, data = learn(state.surrogate, data, learning, config.batch_size)
-    state = state._replace(data=data, surrogate=surrogate, iteration=iteration)
+    updating = seed_for(seed, state.iteration, UPDATE)
+    state, rows = absorb(problem, config, state, u, outputs, seed, budget)
     batch = Batch(rows=rows, is_own=is_own)
-    state, estimates = method_of(config).update(state, readings_of(problem, surrogate), batch, updating)
-    return state._replace(history=remember(state.history, data.size, estimates))
+    state, estimates = method_of(config).update(state, readings_of(problem, state.surrogate), batch, updating)
+    return state._replace(history=remember(state.history, state.data.size, estimates))
+
+
+def absorb(
+    problem: Problem, config: Config, state: State, u: ArrayLike, outputs: ArrayLike, seed: Array, budget: int
+) -> tuple[State, Array]:
+    """Fit the surrogate to a batch. Also returns the batch's rows in the data."""
+    data, rows, iteration = record(state.data, state.iteration, u, outputs, limits_of(problem).margins(outputs), budget)
+    surrogate, data = learn(state.surrogate, data, seed_for(seed, state.iteration, _LEARN), config.batch_size)
+    return state._replace(data=data, surrogate=surrogate, iteration=iteration), rows
 
 
 def first_batch(problem: Problem, config: Config, seed: Array) -> Float[Array, "batch d"]:
-    method, joint, seed = method_of(config), joint_of(problem), seed_for(seed, np.int32(0), _PROPOSE)
+    method, joint, seed = method_of(config), joint_of(problem), seed_for(seed, np.int32(0), PROPOSE)
     u = method.first_batch(seed, config.sizes(len(joint.random))[0], len(joint.random))
     if method.draws or not all(map(is_discrete, joint.marginals)):
         return u

@@ -17,7 +17,12 @@ def relative_half_width(probability: float, lower: float, upper: float) -> float
 
 
 def status(run: Analysis) -> str:
-    return " ".join(filter(None, [_ending(run), _unanswered(run), _on_the_limit(run), _findings(run)]))
+    return " ".join(filter(None, [_ending(run), remarks(run)]))
+
+
+def remarks(run: Analysis) -> str:
+    """On the evaluations, however the run ended."""
+    return " ".join(filter(None, [_unanswered(run), _on_the_limit(run), _findings(run)]))
 
 
 def _ending(run: Analysis) -> str:

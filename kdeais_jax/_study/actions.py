@@ -12,7 +12,8 @@ import numpy as np
 from .._drivers.estimate import drive
 from .._drivers.executors import Workers
 from .._drivers.logbook import Logbook
-from .._drivers.search import Search, SolverError
+from .._drivers.loop import SolverError
+from .._drivers.search import Search
 from .folder import EVALUATIONS, REPORT, RESULT, opened, write_atomically, write_provenance
 from .report import render
 from .schema import Simulator

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._drivers.search import SolverError
+from .._drivers.loop import SolverError
 from .._jax.compiling import numerics
 from .._problem.joint import describe_marginals
 from .._problem.problem import joint_of, limits_of

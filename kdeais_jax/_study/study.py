@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._drivers.estimate import batch_size_for
-from .._drivers.search import Search, SolverError
+from .._drivers.loop import SolverError
+from .._drivers.search import Search
 from .._jax.compiling import numerics
 from .._methods.config import Config, overridden
 from .._problem import checks as check

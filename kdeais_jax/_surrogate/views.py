@@ -99,10 +99,14 @@ def _moved(gp: Posterior, kind: Kind, rise: Scalar, width: Scalar) -> tuple[Post
     return moved, kind, jnp.where(is_open, jnp.inf, warp(high - low))
 
 
-@compiled()
-def forecast(surrogate: Surrogate, u: Float[Array, "m d"], deviations: float) -> Float[Array, "3 m k"]:
+@compiled("with_scatter")
+def forecast(
+    surrogate: Surrogate, u: Float[Array, "m d"], deviations: float, with_scatter: bool = True
+) -> Float[Array, "3 m k"]:
     """Each margin, in the solver's units: so many deviations below the mean, at the mean, and above it."""
     latent, kinds = surrogate.latent(u), surrogate.kinds
-    values = latent.mean + jnp.array([-1, 0, 1])[:, None, None] * deviations * latent.std()
+    values = latent.mean + jnp.array([-1, 0, 1])[:, None, None] * deviations * (
+        latent.std() if with_scatter else latent.doubt
+    )
     margins = jax.vmap(lambda warp, rows: warp.inverse(rows), (0, 1), 2)(surrogate.posteriors.model.warp, values)
     return margins * kinds.unit + kinds.shift

@@ -1,0 +1,206 @@
+"""A station is the default method at work on one member of a family, with a surrogate that others share.
+
+It brings that method's particles, probes and stopping rule to the member, and so the same safeguards.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from .._estimators.band import Interval
+from .._jax import random
+from .._jax.compiling import compiled
+from .._jax.pytree import replaced
+from .._surrogate.data import Data
+from .._surrogate.system import Surrogate
+from .._surrogate.views import Focus, Lens, lens_at, view
+from . import conclusion, step
+from .batches import hiding_places
+from .config import Config, method_of
+from .knowledge import Ground, Knowledge, Request
+from .state import Batch, State
+from .stopping import STREAK
+
+# P_F needs no figure if its running interval ends below this share of the station's bound.
+_FAR_BELOW = 1 / 3
+# Probes for a bound at this index lie about 1.15 times as far out. Points much farther away say little of them.
+_REACH_SLOPE, _REACH_OFFSET, _FARTHEST = 1.15, 3.0, 9.5
+
+
+class Finding(NamedTuple):
+    """P_F of one member, and its 95% interval."""
+
+    probability: float
+    lower: float
+    upper: float
+    converged: bool = False
+    is_bound: bool = False  # it is shown to lie below the upper end, and no more was sought
+
+    @property
+    def log_width(self) -> float:
+        return math.log(self.upper / self.lower) if self.lower > 0 else math.inf
+
+
+class Station(NamedTuple):
+    position: Float[np.ndarray, " p"]
+    lens: Lens
+    state: State
+    running: Finding
+    probes: Float[np.ndarray, "m d"]  # still needed, to show that P_F is below the bound
+    below: int  # visits in a row at which the surrogate had it far below
+    is_misread: bool  # the surrogate cannot tell on which side of this member's limit some evaluations lie
+    is_settled: bool
+    waited: int = 0  # batches since it last had a share of one
+
+    @property
+    def need(self) -> tuple[bool, float]:
+        """The worst relative error comes first, but one that stays large must not starve the others."""
+        width = 0.1 if self.below else min(self.running.log_width, 2)
+        return not self.is_settled, width * (1 + self.waited / 2)
+
+
+@dataclass(frozen=True)
+class Post:
+    """What the stations of one kind have in common."""
+
+    ground: Ground
+    config: Config  # with their own share of a batch, and of the tolerance
+    output: int | None  # the one that they watch, or else the system
+    bound: float  # it is enough to show that P_F is far below this
+    radius: float  # the distance in the box within which an evaluation counts as theirs
+
+    @staticmethod
+    def of(ground: Ground, share: int, tolerance: float, output: int | None, bound: float, radius: float) -> "Post":
+        config = replaced(ground.config, batch_size=share, tolerance=tolerance)
+        return Post(ground=ground, config=config, output=output, bound=bound, radius=radius)
+
+    def focus(self, known: Knowledge) -> Focus:
+        return self.ground.focus(known.forecasts.shape[2], self.output)
+
+    def lens(self, known: Knowledge, position: np.ndarray) -> Lens:
+        return lens_at(self.ground.family, position, known.forecasts.shape[2])
+
+    def visit(self, known: Knowledge, position: np.ndarray, before: Station | None) -> Station:
+        """Bring a station up to date after a batch. It may have moved, and takes its particles along."""
+        from scipy.special import ndtri
+
+        ground, focus, index = self.ground, self.focus(known), max(-float(ndtri(self.bound)), 1.5)
+        has_stayed = before is not None and np.array_equal(before.position, position)
+        lens = before.lens if before is not None and has_stayed else self.lens(known, position)
+        surrogate, reach = (
+            view(known.state.surrogate, lens, focus),
+            min(_REACH_SLOPE * index + _REACH_OFFSET, _FARTHEST),
+        )
+        data = ground.data_seen(known, position, lens, focus, self.radius, reach)
+        state = self._carried(known, position, lens, before)._replace(data=data, surrogate=surrogate)
+
+        readings, seed = step.readings_of(ground.problem, surrogate), self._seed(known, position, step.UPDATE)
+        batch = Batch(rows=jnp.zeros(0, jnp.int32), is_own=False)
+        state, estimates = method_of(self.config).update(state, readings, batch, seed)
+        if ground.family.axes:  # Then to have tried every value of discrete inputs is not to know the outputs here.
+            state = state._replace(finished=state.memory.standing.is_finished(state.memory.candidates))
+        running = Finding(*(float(estimates[name]) for name in ("probability", "lower", "upper")))
+        state = state._replace(history=step.remember(state.history, data.size, estimates))
+
+        below, probes = 0, np.zeros((0, data.u.shape[1]))
+        if running.upper <= _FAR_BELOW * self.bound and self.config.tolerance > 0:
+            points, needed = _probes(readings[0], data, index, seed, self.config.batch_size)
+            below, probes = 1 + (before.below if before else 0), np.asarray(points)[: int(needed)]
+        is_misread = _is_misread(known, surrogate, data, lens, focus)
+        return Station(
+            position=position,
+            lens=lens,
+            state=state,
+            running=running,
+            probes=probes,
+            below=below,
+            is_misread=is_misread,
+            is_settled=bool(state.finished) or (below > STREAK and not len(probes)) or is_misread,
+            waited=before.waited + 1 if before else 0,
+        )
+
+    def revisit(self, known: Knowledge, position: np.ndarray, near: Station) -> Station:
+        """A station beside another, with no batch since. So it is no better tested than that one."""
+        station = self.visit(known, position, near)
+        is_settled = station.is_settled and near.is_settled
+        state = station.state._replace(finished=station.state.finished & is_settled)
+        return station._replace(state=state, is_settled=is_settled, waited=near.waited)
+
+    def requests(self, known: Knowledge, station: Station) -> list[Request]:
+        seed = self._seed(known, station.position, step.PROPOSE)
+        proposed = np.asarray(method_of(self.config).propose(station.state, seed))
+        seen = np.asarray(station.state.data.u)[: len(known.positions)]
+        return [
+            Request(station.position, u, next(iter(np.flatnonzero((seen == u).all(axis=1)).tolist()), None))
+            for u in np.concatenate([station.probes, proposed])[: len(proposed)]
+        ]
+
+    def answer(self, station: Station) -> tuple[conclusion.Answer, conclusion.Fitted]:
+        """From a fine integral of the surrogate."""
+        ground = self.ground
+        answer, fitted = jax.device_get(conclusion.conclude(ground.problem, self.config, station.state, ground.seed))
+        if station.is_misread:
+            answer = answer._replace(interval=Interval(lower=np.zeros(()), upper=np.ones(())), converged=np.False_)
+        elif self._is_bounded(station):
+            upper = np.maximum(self.bound, answer.probability)
+            answer = answer._replace(interval=Interval(lower=np.zeros(()), upper=upper))
+        return answer, fitted
+
+    def finding(self, station: Station) -> Finding:
+        if self._is_bounded(station):
+            return Finding(station.running.probability, 0.0, self.bound, converged=True, is_bound=True)
+        answer = self.answer(station)[0]
+        return Finding(float(answer.probability), *map(float, answer.interval), converged=bool(answer.converged))
+
+    def _is_bounded(self, station: Station) -> bool:
+        return station.is_settled and not station.is_misread and not station.state.finished
+
+    def _seed(self, known: Knowledge, position: np.ndarray, purpose: int) -> Array:
+        """Stations that drew the same numbers would ask for the same probes."""
+        label = np.int32(position @ np.arange(1, len(position) + 1) * 2**20 % 2**30)
+        return random.branch(step.seed_for(self.ground.seed, known.state.iteration, purpose), label)
+
+    def _carried(self, known: Knowledge, position: np.ndarray, lens: Lens, before: Station | None) -> State:
+        """A state that lacks only its data and its surrogate."""
+        (capacity, count), ground = known.state.data.outputs.shape, self.ground
+        if before is None:
+            state = step.blank(ground.member(position), self.config, lens.chart, ground.seed, count, capacity, False)
+        else:
+            state = before.state
+        history = {
+            name: np.pad(column, (0, capacity - len(column)), constant_values=np.nan)
+            for name, column in state.history.items()
+        }
+        return state._replace(history=history, iteration=known.state.iteration)
+
+
+@compiled("size")
+def _probes(surrogate: Surrogate, data: Data, index: Scalar, seed: Array, size: int) -> tuple[Array, Array]:
+    return hiding_places(surrogate, data, index, seed, size)[:2]
+
+
+@compiled()
+def _means_at_data(surrogate: Surrogate) -> Array:
+    return surrogate.mean_at_data()
+
+
+def _is_misread(known: Knowledge, surrogate: Surrogate, data: Data, lens: Lens, focus: Focus) -> bool:
+    """A value on a plateau is learnt only as lying within the range of a limit that moves."""
+    home, sites = known.state.data, surrogate.posteriors.sites
+    spans, widths = np.asarray(home.widths)[focus.outputs], np.asarray(lens.widths)[focus.outputs]
+    if np.array_equal(spans, widths):
+        return False
+    count, margins = len(focus.outputs), np.asarray(home.margins)[:, focus.outputs]
+    is_bound = (np.asarray(sites.variance) > 0) & np.isfinite(sites.variance) & (surrogate.kinds.step == 0)[:, None]
+    is_vague = np.asarray(is_bound)[:count].T & (margins >= 0) & (margins <= spans) & (spans != widths)
+    if not is_vague.any():
+        return False
+    margins = margins - np.asarray(lens.rises)[focus.outputs]
+    breached = (margins < 0) | (margins > widths)
+    failed = np.all(breached[:, None] | ~focus.cut_sets, axis=2).any(axis=1)
+    return bool(np.any(is_vague.any(axis=1) & (failed != (np.asarray(_means_at_data(surrogate)) < 0))))

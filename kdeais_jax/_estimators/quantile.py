@@ -15,12 +15,15 @@ from jaxtyping import Array, Float, Scalar
 
 from .._jax import random
 from .._jax.compiling import compiled
+from .._jax.pytree import take
 from .._problem.special import normal_cdf
 from .._proposal.mixture import Sample, fit_mixture, weighted_sample
 from .._proposal.sampling import resample
 from .._surrogate.system import Surrogate
 
-_NUM_PARTICLES, _SAMPLE_SIZE = 256, 2048
+_NUM_PARTICLES, _SAMPLE_SIZE = 256, 512
+# The optimiser goes over a sample hundreds of times, so it is thinned from one that is this many times as large.
+_THINNING = 8
 # Subset simulation keeps this share of its particles at each level, and moves them so many times.
 _SURVIVORS, _MOVES = 0.25, 3
 # The quantile is averaged over probabilities with this deviation in their log, so that it is smooth.
@@ -63,24 +66,33 @@ def tail_particles(surrogate: Surrogate, probability: Scalar, seed: Array) -> Fl
     return jax.lax.fori_loop(0, 1 + _MOVES * depth, move, (jnp.zeros(shape), top, top[0], jnp.ones(())))[0]
 
 
-def tail_sample(particles: list[Array], seed: Array) -> Sample:
-    """An importance sample of p that covers each of these sets of `tail_particles`."""
+def tail_sample(surrogate: Surrogate, particles: list[Array], probability: float, seed: Array) -> Sample:
+    """An importance sample of p that covers each of these sets of `tail_particles`. It suits ``surrogate`` best."""
     pooled = np.concatenate(particles)
-    return _covering(pooled[np.arange(4 * _NUM_PARTICLES) * len(pooled) // (4 * _NUM_PARTICLES)], seed)
+    chosen = np.arange(4 * _NUM_PARTICLES) * len(pooled) // (4 * _NUM_PARTICLES)
+    return _covering(surrogate, pooled[chosen], probability, seed)
 
 
 @compiled()
-def _covering(particles: Float[Array, "m d+1"], seed: Array) -> Sample:
-    return weighted_sample(fit_mixture(particles, jnp.ones(len(particles))), seed, _SAMPLE_SIZE)
+def _covering(surrogate: Surrogate, particles: Float[Array, "m d+1"], probability: Scalar, seed: Array) -> Sample:
+    """The weights are scaled so that the thinned sample has the quantile of the whole."""
+    whole = weighted_sample(fit_mixture(particles, jnp.ones(len(particles))), seed, _THINNING * _SAMPLE_SIZE)
+    u, weights = take(whole, jnp.argsort(_margins(surrogate, whole.u, 0.0)[0]))
+    in_tail, kept = weights * (1 - _reached(weights, probability)), slice(_THINNING // 2, None, _THINNING)
+    factor = jnp.clip((in_tail.sum() + 1e-35) / (in_tail[kept].sum() + 1e-35), _THINNING / 2, 2 * _THINNING)
+    return Sample(u=u[kept], weights=factor * weights[kept])
+
+
+def _reached(weights: Float[Array, " m"], probability: Scalar) -> Float[Array, " m"]:
+    """Along sorted points, a smooth step from 0 to 1 where their weights add up to ``probability``."""
+    return normal_cdf((jnp.log(jnp.cumsum(weights) + 1e-37) - jnp.log(probability)) / _SMOOTHING).at[-1].set(1)
 
 
 def quantile(surrogate: Surrogate, sample: Sample, probability: Scalar, hope: Scalar) -> Quantile:
     """A weighted mean of the sorted margins, so its gradient is the mean of theirs along the boundary."""
     margins, doubt = _margins(surrogate, sample.u, hope)
     order = jnp.argsort(jax.lax.stop_gradient(margins))
-    passed = jnp.cumsum(sample.weights[order])
-    reached = normal_cdf((jnp.log(passed + 1e-37) - jnp.log(probability)) / _SMOOTHING).at[-1].set(1)
-    parts = jnp.zeros_like(margins).at[order].set(jnp.diff(reached, prepend=0))
+    parts = jnp.zeros_like(margins).at[order].set(jnp.diff(_reached(sample.weights[order], probability), prepend=0))
     return Quantile(margin=jnp.sum(parts * margins), telling=jax.lax.stop_gradient(parts * doubt))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._estimators.interpolation import Nodes, interpolated
 from .knowledge import Ground, Knowledge, Request
-from .stations import Finding, Post, Station
+from .stations import Finding, Post, Station, after_serving, requests_of, served
 
 # Below this, P_F gets a bound and no figure.
 FLOOR = 1e-12
@@ -38,7 +38,7 @@ class Trace(NamedTuple):
 
 
 class Plan(NamedTuple):
-    stations: list[Station]  # the neediest first
+    stations: list[Station]
     trace: Trace | None = None  # once every station in it is settled
 
     @property
@@ -54,32 +54,24 @@ class CurveQuestion:
 
     @cached_property
     def post(self) -> Post:
-        config = self.ground.config
-        share = -(-config.batch_size // self._num_served)
-        return Post.of(self.ground, share, _NODE_SHARE * config.tolerance, None, FLOOR, _RADIUS)
-
-    @property
-    def _num_served(self) -> int:
-        """The stations that share a batch. Each needs two points, to explore with one."""
-        return min(max(self.ground.config.batch_size // 2, 1), _NUM_STATIONS)
+        return Post(self.ground, _NODE_SHARE * self.ground.config.tolerance, output=None, bound=FLOOR, radius=_RADIUS)
 
     def review(self, known: Knowledge, plan: Plan | None) -> Plan:
+        """Once the stations are settled, the nodes between them are tried. Those that are not become stations."""
+        size = self.ground.config.batch_size
         if plan is None:
             stations = [self.post.visit(known, at, None) for at in np.linspace(0, 1, _NUM_STATIONS)[:, None]]
         else:
-            served = [s._replace(waited=-1) if i < self._num_served else s for i, s in enumerate(plan.stations)]
-            stations = [self.post.visit(known, station.position, station) for station in served]
-        if all(station.is_settled for station in stations):
-            trace = self._trace(known, stations)
-            wanting = sorted((s for s in trace.stations if not s.is_settled), key=lambda s: s.need, reverse=True)
-            if not wanting:
-                return Plan(stations, trace)
-            stations += wanting[: self._num_served]
-        return Plan(sorted(stations, key=lambda station: station.need, reverse=True))
+            stations = [self.post.visit(known, old.position, old) for old in after_serving(plan.stations, size)]
+        if not all(station.is_settled for station in stations):
+            return Plan(stations)
+        trace = self._trace(known, stations)
+        if wanting := served(trace.stations, size):
+            return Plan(stations + [trace.stations[k] for k in wanting])
+        return Plan(stations, trace)
 
     def propose(self, known: Knowledge, plan: Plan) -> list[Request]:
-        served = plan.stations[: self._num_served]
-        return [request for station in served for request in self.post.requests(known, station)]
+        return requests_of([self.post] * len(plan.stations), plan.stations, known, self.ground.config.batch_size)
 
     def conclude(self, known: Knowledge, plan: Plan) -> Trace:
         return plan.trace or self._trace(known, plan.stations)

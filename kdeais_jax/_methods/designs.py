@@ -22,7 +22,7 @@ from . import step
 from .costs import Cost, GivenCost, LearntCost
 from .knowledge import Ground, Knowledge, Request
 from .optimiser import ON_LIMIT, Landscape, Outlook, Trial
-from .stations import Finding, Post, Station
+from .stations import Finding, Post, Station, after_serving, requests_of
 
 # An evaluation counts for a design within this share of the box.
 _RADIUS = 0.1
@@ -99,8 +99,7 @@ class DesignQuestion:
         return [self.post(*target) for target in self.targets]
 
     def post(self, output: int | None, bound: float) -> Post:
-        config = self.ground.config
-        return Post.of(self.ground, -(-config.batch_size // 2), config.tolerance, output, bound, _RADIUS)
+        return Post(self.ground, self._tolerance, output=output, bound=bound, radius=_RADIUS)
 
     def priced(self, known: Knowledge | None) -> Cost:
         if not isinstance(self.cost, str):
@@ -119,8 +118,7 @@ class DesignQuestion:
             aims, before, path = self._bounds / (1 + self._tolerance), [None] * len(self.posts), []
             starts = [np.full(size, 0.5), *rng.random((2 * _STARTS, size))]
         else:
-            served = self._served(plan)
-            before = [s._replace(waited=-1) if k in served else s for k, s in enumerate(plan.stations)]
+            before = after_serving(plan.stations, self._share(plan))
             aims, path = plan.outlook.aims, plan.path
             starts = [plan.candidate.position, *(r.trial.position for r in plan.rivals), *rng.random((_STARTS, size))]
 
@@ -143,11 +141,10 @@ class DesignQuestion:
         return plan._replace(choice=choice) if all(station.is_settled for station in choice.stations) else plan
 
     def propose(self, known: Knowledge, plan: Plan) -> list[Request]:
-        """What the stations leave of the batch goes to the rivals in turn, or else to the candidate's boundary."""
+        """What the stations leave of the batch goes to the rivals in turn."""
         landscape, size = self.landscape(known), self.ground.config.batch_size
-        requests = [request for k in self._served(plan) for request in self.posts[k].requests(known, plan.stations[k])]
-        queues = []
-        for trial, samples in plan.rivals or [Rival(plan.candidate, plan.samples)]:
+        requests, queues = requests_of(self.posts, plan.stations, known, self._share(plan)), []
+        for trial, samples in plan.rivals:
             points = list(landscape.doubtful_points(trial.position, samples, plan.outlook))
             cost, deviation = landscape.cost(trial.position)
             if _HOPE * deviation > self._slack(landscape, cost) / 2:
@@ -204,13 +201,10 @@ class DesignQuestion:
         """The saving that is not worth an evaluation."""
         return _COST_SHARE * self._tolerance * landscape.scale(cost)
 
-    def _served(self, plan: Plan) -> list[int]:
-        """The targets whose stations have a share of the next batch: two halves, of which rivals get one."""
-        wanting = [k for k, station in enumerate(plan.stations) if not station.is_settled]
-        room = 2 - bool(plan.rivals)
-        if self.ground.config.batch_size == 1:
-            room = int(not plan.rivals or len(plan.path) % 2)
-        return sorted(wanting, key=lambda k: plan.stations[k].need, reverse=True)[:room]
+    def _share(self, plan: Plan) -> int:
+        """The stations' share of the next batch. Rivals get half of it, and an odd point every other time."""
+        size = self.ground.config.batch_size
+        return (size + len(plan.path) % 2) // 2 if plan.rivals else size
 
     def _cleared(
         self, landscape: Landscape, candidate: Trial, samples: list[Sample], outlook: Outlook

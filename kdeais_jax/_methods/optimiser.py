@@ -26,6 +26,8 @@ ON_LIMIT = 1e-4
 # A constraint may be broken, at this price for a unit of margin, so that where none holds the safest design wins.
 _PENALTY = 300.0
 _MAX_STEPS = 30
+# The optimiser ends this near to a bound that holds it.
+_ON_EDGE = 1e-7
 # A sample serves the designs within this share of the box from where it was drawn. It is redrawn so many times.
 NEARBY, _REDRAWS = 0.03, 3
 
@@ -85,7 +87,8 @@ class Landscape:
 
         def covering(post: Post, aim: float) -> Sample:
             views = [view(self._surrogate, lens, post.focus(self.known)) for lens in lenses]
-            return tail_sample([tail_particles(seen, aim, self.seed) for seen in views], random.branch(self.seed, -1))
+            particles = [tail_particles(seen, aim, self.seed) for seen in views]
+            return tail_sample(views[0], particles, aim, random.branch(self.seed, -1))
 
         return [covering(post, aim) for post, aim in zip(self.posts, aims.tolist(), strict=True)]
 
@@ -129,9 +132,8 @@ class Landscape:
             constraints={"type": "ineq", "fun": lambda at: values(at[:-1]) + at[-1] / _PENALTY, "jac": jacobian},
             options={"maxiter": _MAX_STEPS, "ftol": 2e-6 if is_double() else 2e-5},
         ).x[:-1]
-        position = (
-            np.where(found < 1e-7, 0, np.where(found > 1 - 1e-7, 1, found)) if np.isfinite(found).all() else start
-        )
+        found = found if np.isfinite(found).all() else start
+        position = np.where(found < _ON_EDGE, 0, np.where(found > 1 - _ON_EDGE, 1, found))
         return Trial(position=position, cost=cost(position), margins=values(position))
 
     def polished(self, start: np.ndarray, outlook: Outlook) -> tuple[Trial, list[Sample]]:
@@ -150,7 +152,8 @@ class Landscape:
         scores = np.array([q.margin / (q.telling.sum() + 1e-30) for q in found])
         order = [k for k in np.argsort(scores) if scores[k] <= max(scores.min(), 0)]
         draws = [drawn_by(found[k].telling, samples[k], random.branch(self.seed, -2)) for k in order]
-        return np.stack(draws, axis=1).reshape(-1, draws[0].shape[1])
+        points = np.stack(draws, axis=1).reshape(-1, draws[0].shape[1])
+        return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
 
 
 def scattered(dimension: int) -> Float[np.ndarray, "m p"]:

@@ -4,7 +4,9 @@ It brings that method's particles, probes and stopping rule to the member, and s
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -20,7 +22,7 @@ from .._surrogate.data import Data
 from .._surrogate.system import Surrogate
 from .._surrogate.views import Focus, Lens, lens_at, view
 from . import conclusion, step
-from .batches import hiding_places
+from .batches import Candidates, hiding_places
 from .config import Config, method_of
 from .knowledge import Ground, Knowledge, Request
 from .state import Batch, State
@@ -30,6 +32,10 @@ from .stopping import STREAK
 _FAR_BELOW = 1 / 3
 # Probes for a bound at this index lie about 1.15 times as far out. Points much farther away say little of them.
 _REACH_SLOPE, _REACH_OFFSET, _FARTHEST = 1.15, 3.0, 9.5
+# A station that only lacks probes is as needy as one whose interval has this width in log P_F.
+_PROBING_NEED = 0.04
+# With this many times the radius, a station sees all that one beside it does.
+_SHARING = 1.5
 
 
 class Finding(NamedTuple):
@@ -58,10 +64,37 @@ class Station(NamedTuple):
     waited: int = 0  # batches since it last had a share of one
 
     @property
-    def need(self) -> tuple[bool, float]:
+    def is_narrow(self) -> bool:
+        """Whether all that it may still lack is probes, and a test of its interval."""
+        return bool(self.below or self.state.memory.standing.streak)
+
+    @property
+    def need(self) -> float:
         """The worst relative error comes first, but one that stays large must not starve the others."""
-        width = 0.1 if self.below else min(self.running.log_width, 2)
-        return not self.is_settled, width * (1 + self.waited / 2)
+        return (_PROBING_NEED if self.is_narrow else min(self.running.log_width, 2)) * (1 + self.waited / 2)
+
+
+def served(stations: Sequence[Station], size: int) -> list[int]:
+    """Which stations share ``size`` points. Each needs two, to explore with one.
+
+    Probes for a rare failure lie far out and serve the other stations too, so they go first and together.
+    """
+    wanting = [k for k, station in enumerate(stations) if not station.is_settled and size]
+    if all(stations[k].is_narrow for k in wanting):
+        return sorted(wanting, key=lambda k: stations[k].running.probability)[: max(size // 4, 1)]
+    return sorted(wanting, key=lambda k: -stations[k].need)[: max(size // 2, 1)]
+
+
+def after_serving(stations: Sequence[Station], size: int) -> list[Station]:
+    chosen = served(stations, size)
+    return [station._replace(waited=0 if k in chosen else station.waited + 1) for k, station in enumerate(stations)]
+
+
+def requests_of(posts: Sequence["Post"], stations: Sequence[Station], known: Knowledge, size: int) -> list[Request]:
+    """``size`` points, or none if every station is settled."""
+    chosen = served(stations, size)
+    shares = [(size + turn) // len(chosen) for turn in reversed(range(len(chosen)))]
+    return [r for k, share in zip(chosen, shares, strict=True) for r in posts[k].requests(known, stations[k], share)]
 
 
 @dataclass(frozen=True)
@@ -69,15 +102,15 @@ class Post:
     """What the stations of one kind have in common."""
 
     ground: Ground
-    config: Config  # with their own share of a batch, and of the tolerance
+    tolerance: float
     output: int | None  # the one that they watch, or else the system
     bound: float  # it is enough to show that P_F is far below this
     radius: float  # the distance in the box within which an evaluation counts as theirs
 
-    @staticmethod
-    def of(ground: Ground, share: int, tolerance: float, output: int | None, bound: float, radius: float) -> "Post":
-        config = replaced(ground.config, batch_size=share, tolerance=tolerance)
-        return Post(ground=ground, config=config, output=output, bound=bound, radius=radius)
+    @cached_property
+    def config(self) -> Config:
+        """A station explores as much as suits its usual share of a batch, which is half."""
+        return replaced(self.ground.config, tolerance=self.tolerance, exploration=self.ground.config.exploration / 2)
 
     def focus(self, known: Knowledge) -> Focus:
         return self.ground.focus(known.forecasts.shape[2], self.output)
@@ -92,10 +125,8 @@ class Post:
         ground, focus, index = self.ground, self.focus(known), max(-float(ndtri(self.bound)), 1.5)
         has_stayed = before is not None and np.array_equal(before.position, position)
         lens = before.lens if before is not None and has_stayed else self.lens(known, position)
-        surrogate, reach = (
-            view(known.state.surrogate, lens, focus),
-            min(_REACH_SLOPE * index + _REACH_OFFSET, _FARTHEST),
-        )
+        surrogate = view(known.state.surrogate, lens, focus)
+        reach = min(_REACH_SLOPE * index + _REACH_OFFSET, _FARTHEST)
         data = ground.data_seen(known, position, lens, focus, self.radius, reach)
         state = self._carried(known, position, lens, before)._replace(data=data, surrogate=surrogate)
 
@@ -121,23 +152,24 @@ class Post:
             below=below,
             is_misread=is_misread,
             is_settled=bool(state.finished) or (below > STREAK and not len(probes)) or is_misread,
-            waited=before.waited + 1 if before else 0,
+            waited=before.waited if before else 0,
         )
 
     def revisit(self, known: Knowledge, position: np.ndarray, near: Station) -> Station:
-        """A station beside another, with no batch since. So it is no better tested than that one."""
-        station = self.visit(known, position, near)
+        """A station beside another, with no batch since. It shares that one's probes, and is no better tested."""
+        station = replace(self, radius=_SHARING * self.radius).visit(known, position, near)
         is_settled = station.is_settled and near.is_settled
         state = station.state._replace(finished=station.state.finished & is_settled)
-        return station._replace(state=state, is_settled=is_settled, waited=near.waited)
+        return station._replace(state=state, is_settled=is_settled)
 
-    def requests(self, known: Knowledge, station: Station) -> list[Request]:
-        seed = self._seed(known, station.position, step.PROPOSE)
-        proposed = np.asarray(method_of(self.config).propose(station.state, seed))
+    def requests(self, known: Knowledge, station: Station, size: int) -> list[Request]:
+        seed, memory = self._seed(known, station.position, step.PROPOSE), station.state.memory
+        state = station.state._replace(memory=memory._replace(candidates=_best_of(memory.candidates, size)))
+        proposed = np.asarray(method_of(self.config).propose(state, seed))
         seen = np.asarray(station.state.data.u)[: len(known.positions)]
         return [
             Request(station.position, u, next(iter(np.flatnonzero((seen == u).all(axis=1)).tolist()), None))
-            for u in np.concatenate([station.probes, proposed])[: len(proposed)]
+            for u in np.concatenate([station.probes, proposed])[:size]
         ]
 
     def answer(self, station: Station) -> tuple[conclusion.Answer, conclusion.Fitted]:
@@ -177,6 +209,17 @@ class Post:
             for name, column in state.history.items()
         }
         return state._replace(history=history, iteration=known.state.iteration)
+
+
+def _best_of(found: Candidates, size: int) -> Candidates:
+    """For a smaller batch. They were picked greedily, so the first are the best."""
+    found = jax.device_get(found)
+    return found._replace(
+        informative=found.informative[:size],
+        is_informative=found.is_informative[:size],
+        probes=found.probes[:size],
+        num_probes=found.num_probes.clip(max=size),
+    )
 
 
 @compiled("size")

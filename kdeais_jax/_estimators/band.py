@@ -19,6 +19,7 @@ from .._jax.linalg import dot
 from .._problem.special import normal_cdf
 from .._proposal.mixture import Sample
 from .._proposal.sampling import resample
+from .._surrogate.model import MANY_INPUTS
 from .._surrogate.system import CAUTION, Surrogate
 
 BAND_SIZE = 192
@@ -29,6 +30,8 @@ _BOUNDS_PER_HALF_WIDTH = 1.5
 _LINEAR_TO_BOUND = 1.6
 # What a sign tells of a scatter's size, beside a value.
 _WORTH_OF_SIGN = 0.15
+# The doubt is widened for safety, so a share of P_F under this that it seems to hold is mostly left out.
+_SLIGHT_GAP = 0.1
 
 
 class Interval(NamedTuple):
@@ -40,6 +43,7 @@ class Assessment(NamedTuple):
     probability: Scalar  # P_F on this sample, were the GP's mean right
     noise: Scalar  # its standard error, were the points independent
     expected: Scalar  # E_p[pi]
+    unresolved: Scalar  # what the GP's mean smooths away, and P_F has besides
     error: Scalar  # the 95% half-width due to the surrogate
     plausible: Float[Array, " m"]  # each point's weight, times a generous chance that it fails
     failing: Float[Array, " m"]  # each point's share of P_F
@@ -80,10 +84,15 @@ def assess(surrogate: Surrogate, sample: Sample, seed: Array, size: int) -> Asse
     is_linear = (surrogate.kinds.is_noisy | surrogate.kinds.has_bounds)[: surrogate.cut_sets.shape[1]].any()
     error *= jnp.where(is_linear | surrogate.crashes_have_region, jnp.expm1(ratio) / ratio, 1)
     shares = failing / jnp.maximum(probability, 1e-35)
+    unresolved = jnp.zeros(())
+    if u.shape[1] >= MANY_INPUTS:
+        unresolved = jnp.where(is_linear, 0, _unresolved(score, weights, correlation))
+        error = jnp.maximum(error, unresolved**2 / jnp.maximum(probability, 1e-6 * unresolved + 1e-35))
     return Assessment(
         probability=probability,
         noise=probability * jnp.sqrt(jnp.maximum(jnp.sum(shares**2) - 1 / len(u), 0)),
         expected=expected,
+        unresolved=unresolved,
         error=jnp.maximum(error, jnp.abs(expected - probability)),
         plausible=weights * normal_cdf(-surrogate.combine(prediction.mean / prediction.std(CAUTION))),
         failing=shares,
@@ -92,6 +101,17 @@ def assess(surrogate: Surrogate, sample: Sample, seed: Array, size: int) -> Asse
         correlation=correlation,
         blur=(1 / jnp.maximum(reducible**2 * telling, 1e-6) - 1)[chosen],
     )
+
+
+def _unresolved(score: Float[Array, " m"], weights: Float[Array, " m"], correlation: Float[Array, "b b"]) -> Scalar:
+    """Doubt that places do not share averages out over the band, and so adds to P_F as a scatter would.
+
+    Among many inputs, a worst of many modes leaves so much of it that the mean alone is several times too low.
+    """
+    own = jnp.sqrt(jnp.maximum(1 - jnp.mean(jnp.abs(correlation)), 1e-6))
+    typical, plain = dot(weights, normal_cdf(-score / own)), jnp.sum(jnp.where(score < 0, weights, 0))
+    gap = jnp.maximum(1 - plain / jnp.maximum(typical, 1e-35), 0)
+    return typical * gap**3 / (gap**2 + _SLIGHT_GAP**2) * (1 + _SLIGHT_GAP**2)
 
 
 def interval_about(probability: Array, half_width: Array) -> Interval:

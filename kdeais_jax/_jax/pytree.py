@@ -73,3 +73,12 @@ def in_chunks(function: Callable[[jax.Array], T], rows: jax.Array, size: int) ->
     padded = jnp.pad(rows, ((0, -count % size), (0, 0)))
     chunks = jax.lax.map(function, padded.reshape(-1, size, rows.shape[1]))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], chunks)
+
+
+def when(is_due: jax.Array | None, work: Callable[[], T], otherwise: T | None = None) -> T:
+    """The result of ``work`` if it is due, which None always is. Else it is skipped, for ``otherwise`` or zeros."""
+    if is_due is None:
+        return work()
+    work = jax.jit(work)  # So that it is traced once.
+    skipped = jax.tree.map(jnp.zeros_like, jax.eval_shape(work)) if otherwise is None else otherwise
+    return jax.lax.cond(is_due, work, lambda: skipped)

@@ -12,11 +12,17 @@ from .._jax.compiling import compiled
 from .._jax.pytree import select
 from .._proposal import levels, selection
 from .._surrogate.data import Data, first_size
+from .._surrogate.model import MANY_INPUTS
 from .._surrogate.system import Surrogate
 from .state import Zeros
 
 # Probes are needed until no more than this share of the places where a mode could hide is unvisited.
 _UNSEEN = 0.003
+# A mode that probes look for holds about this share of P_F. It is allowed for in full while the
+# second share of its hiding places is unvisited.
+_HIDDEN_MODE, _WIDE_OPEN = 0.35, 0.1
+# An allowance for it under this share of P_F can wait until the interval is narrow.
+_SLIGHT = 0.05
 # A deep check is needed while more than this share of P_F is unproven.
 UNPROVEN = 0.08
 # The reading with least failure gets every other batch while its relative error is past this.
@@ -44,7 +50,7 @@ class Candidates(NamedTuple):
     is_check_due: Bool[Array, ""]
     beta: Scalar  # the reliability index, kept in a sane range
     explored: Scalar  # the sum of batch_size * eta_n so far
-    num_exploring: Int[Array, ""]  # points that this sum grants the next batch
+    num_exploring: Int[Array, ""]  # points of the next batch that go to exploring
 
 
 def blank_candidates(size: int, dimension: int, zeros: Zeros) -> Candidates:
@@ -63,6 +69,11 @@ def blank_candidates(size: int, dimension: int, zeros: Zeros) -> Candidates:
         explored=zeros(),
         num_exploring=zeros().astype("int32"),
     )
+
+
+def hidden_share(unseen: Scalar) -> Scalar:
+    """What a mode that has not been found may add to P_F."""
+    return _HIDDEN_MODE * jnp.minimum(unseen / _WIDE_OPEN, 1)
 
 
 def shortlist(
@@ -106,6 +117,10 @@ def shortlist(
         has_untried, trial = levels.untried(surrogate.chart, data.u, data.evaluated, wider.band[0], least)
         deep = jnp.where(has_untried, trial, deep)
     explored = previous.explored + size * exploration
+    num_exploring = (jnp.floor(explored + 1e-3) - jnp.floor(previous.explored + 1e-3)).astype(jnp.int32)
+    if u.shape[1] >= MANY_INPUTS:  # The band may never settle, so probes go ahead once they narrow the interval more.
+        is_wider = hidden_share(unseen[0]) * high.probability > jnp.maximum(high.error, _SLIGHT * high.probability)
+        num_exploring = jnp.maximum(num_exploring, is_wider * ((size + 1) // 2))
     return Candidates(
         informative=informative,
         # With no doubt left anywhere and no failure seen, only exploring can teach anything.
@@ -120,7 +135,7 @@ def shortlist(
         is_check_due=(repeat >= 0) | has_untried | ((unproven > UNPROVEN) & (high.error < high.probability)),
         beta=index,
         explored=explored,
-        num_exploring=(jnp.floor(explored + 1e-3) - jnp.floor(previous.explored + 1e-3)).astype(jnp.int32),
+        num_exploring=num_exploring,
     )
 
 

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from .._estimators.band import BAND_SIZE, Assessment, assess, interval_about
+from .._estimators.band import BAND_SIZE, Assessment, Interval, assess, interval_about
 from .._jax import random
 from .._jax.compiling import compiled
+from .._jax.pytree import when
 from .._problem.special import normal_cdf
 from .._proposal import levels
 from .._proposal.kde import Kde, Schedule, blank_kde
@@ -18,10 +19,10 @@ from .._proposal.mixture import Mixture, Sample, fit_mixture, weighted_sample
 from .._proposal.particles import plausible_failures, slopes_at
 from .._proposal.sampling import latin_hypercube, resample
 from .._proposal.tuning import ONLINE_STEPS, Settings, descend, survey
-from .._surrogate.data import Data
-from .._surrogate.model import Prior, flexible_prior
+from .._surrogate.data import Data, has_grown
+from .._surrogate.model import MANY_INPUTS, Prior, flexible_prior
 from .._surrogate.system import CAUTION, Surrogate
-from .batches import UNPROVEN, Candidates, assemble, blank_candidates, shortlist
+from .batches import UNPROVEN, Candidates, assemble, blank_candidates, hidden_share, shortlist
 from .state import Batch, Closing, State, Zeros
 from .stopping import Standing, knows_every_point
 
@@ -30,14 +31,14 @@ _SAMPLE_RATIO = 8
 # The first batch is this much wider than p, since failure lies in the tails. But however many inputs there are,
 # failure adds only about beta^2 to the squared radius, and so the first batch adds no more than the second number.
 _FIRST_SPREAD, _FIRST_EXCESS = 2.0, 24.0
-# A mode that probes look for holds about this share of P_F. It is allowed for in full while the
-# second share of its hiding places is unvisited.
-_HIDDEN_MODE, _WIDE_OPEN = 0.35, 0.1
+# Among many inputs the mixture is kept until the data have grown by this factor.
+_GROWTH = 1.07
 
 
 class Memory(NamedTuple):
     candidates: Candidates
     standing: Standing
+    unresolved: Scalar  # see `Assessment`
     particles: Float[Array, "m d"]  # carried over, so that a region once found is not lost by chance
     proposal: Kde | None
     settings: Settings | None
@@ -64,6 +65,7 @@ class Default:
         return Memory(
             candidates=blank_candidates(self.batch_size, dimension, zeros),
             standing=Standing(streak=zeros().astype("int32"), errors=(zeros(), zeros())),
+            unresolved=zeros(),
             particles=zeros(256 if dimension <= 4 else 512, dimension),
             proposal=blank_kde(dimension, zeros) if self.tune else None,
             settings=settings if self.tune else None,
@@ -81,7 +83,9 @@ class Default:
     ) -> tuple[State, dict[str, Array]]:
         """Each reading of the crashes is a failure region of its own."""
         memory, data = state.memory, state.data
-        mixture = _fit_populations([_populate(surrogate, memory.particles, data, seed) for surrogate in readings])
+        is_due = _is_search_due(memory, data, batch.rows)
+        populations = [_populate(surrogate, memory.particles, data, seed, is_due) for surrogate in readings]
+        mixture = _fit_populations(populations, state.mixture, is_due)
         sample = weighted_sample(mixture, random.branch(seed, 1), _SAMPLE_RATIO * len(memory.particles))
         found = [assess(surrogate, sample, seed, max(BAND_SIZE, 2 * self.batch_size)) for surrogate in readings]
         schedule = Schedule(iteration=state.iteration, constant=self.exploration, decay=self.exploration_decay)
@@ -97,6 +101,7 @@ class Default:
         hidden, unproven = _unsettled(memory.candidates, state.finished, self.tolerance)
         return Closing(
             errors=errors,
+            correction=memory.unresolved,
             hidden=hidden,
             unproven=unproven,
             proposal=memory.proposal or state.mixture,
@@ -107,7 +112,7 @@ class Default:
 @compiled()
 def _unsettled(candidates: Candidates, finished: Array, tolerance: Scalar) -> tuple[Scalar, Scalar]:
     """A finished search stopped looking at the tolerance. One that is not may have missed a whole mode."""
-    hidden = jnp.where(finished, 0.999 * tolerance, _HIDDEN_MODE * jnp.minimum(candidates.unseen / _WIDE_OPEN, 1))
+    hidden = jnp.where(finished, 0.999 * tolerance, hidden_share(candidates.unseen))
     return hidden, jnp.where(candidates.unproven > UNPROVEN, candidates.unproven, 0)
 
 
@@ -135,8 +140,23 @@ def _fresh(surrogate: Surrogate, seed: Array, size: int) -> Sample:
     return jax.tree.map(jnp.concatenate, jax.lax.map(search, jnp.arange(2.0)))
 
 
+def _is_search_due(memory: Memory, data: Data, rows: Array) -> Array | None:
+    """None for always. Among many inputs the search is most of the work, and one batch changes little."""
+    return None if data.u.shape[1] < MANY_INPUTS else _has_news(memory.standing.streak, data, rows)
+
+
 @compiled()
-def _populate(surrogate: Surrogate, carried: Float[Array, "m d"], data: Data, seed: Array) -> Population:
+def _has_news(streak: Array, data: Data, rows: Array) -> Array:
+    """Whether the data have grown, or the run may be about to stop."""
+    return has_grown(rows[0], data.size, _GROWTH) | (streak > 0)
+
+
+@compiled()
+def _populate(surrogate: Surrogate, carried: Array, data: Data, seed: Array, is_due: Array | None) -> Population:
+    return when(is_due, lambda: _population(surrogate, carried, data, seed))
+
+
+def _population(surrogate: Surrogate, carried: Float[Array, "m d"], data: Data, seed: Array) -> Population:
     """Fresh particles, which find new regions, and weighted old ones and known failures."""
     fresh = _fresh(surrogate, random.branch(seed, 0), len(carried))
     plausible = normal_cdf(-surrogate.score(carried, CAUTION))
@@ -150,8 +170,9 @@ def _populate(surrogate: Surrogate, carried: Float[Array, "m d"], data: Data, se
 
 
 @compiled()
-def _fit_populations(populations: list[Population]) -> Mixture:
-    return fit_mixture(*jax.tree.map(lambda *parts: jnp.concatenate(parts), *populations))
+def _fit_populations(populations: list[Population], previous: Mixture, is_due: Array | None) -> Mixture:
+    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *populations)
+    return when(is_due, lambda: fit_mixture(*joined), previous)
 
 
 @compiled()
@@ -170,12 +191,17 @@ def _review(
     standing = memory.standing.judged(high, low, tolerance, failed.any() & (schedule.iteration > 1))
     candidates = shortlist(memory.candidates, surrogate, data, high, low, sample.u, schedule.share, seed)
     particles = sample.u[resample(high.plausible, len(memory.particles))]
+    unresolved = low.unresolved * failed.any()
+
+    def interval(end: Assessment) -> Interval:
+        return interval_about(end.probability + unresolved, jnp.hypot(end.error, end.noise) + unresolved)
+
     estimates = {
-        "probability": jnp.minimum(low.probability, 1),
-        "lower": jnp.minimum(interval_about(low.probability, jnp.hypot(low.error, low.noise)).lower, 1),
-        "upper": interval_about(high.probability, jnp.hypot(high.error, high.noise)).upper,
+        "probability": jnp.minimum(low.probability + unresolved, 1),
+        "lower": jnp.minimum(interval(low).lower, 1),
+        "upper": interval(high).upper,
     }
-    memory = memory._replace(candidates=candidates, standing=standing, particles=particles)
+    memory = memory._replace(candidates=candidates, standing=standing, unresolved=unresolved, particles=particles)
     return memory, standing.is_finished(candidates) | knows_every_point(surrogate, data), estimates
 
 

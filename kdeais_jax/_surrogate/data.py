@@ -1,5 +1,6 @@
 """The evaluations, in padded buffers so that shapes stay fixed."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -39,3 +40,9 @@ class Data(NamedTuple):
         """The points that are known to fail."""
         margin = system_margin(surrogate.cut_sets, jnp.minimum(self.margins, self.widths - self.margins).T)
         return (self.answered & (margin < 0)) | (self.crashed & (surrogate.crash_reading > 0))
+
+
+def has_grown(before: Int[Array, ""], after: Int[Array, ""], factor: float) -> Bool[Array, ""]:
+    """Whether a count has passed a power of ``factor``."""
+    stage = jnp.floor(jnp.log(jnp.stack([before, after]) + 0.5) / math.log(factor))
+    return stage[1] > stage[0]

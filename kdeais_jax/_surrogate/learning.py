@@ -1,5 +1,6 @@
 """Bring the surrogate up to date with the data. Every method does this in the same way."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from .._jax.pytree import each, select, take
 from .._problem.chart import Chart
 from .._problem.special import normal_cdf
 from . import scatter, solver
-from .data import Data, first_size
+from .data import Data, first_size, has_grown
 from .evidence import Evidence, Sites, truncation
 from .fit import Effort, fit
 from .model import Prior
@@ -77,14 +78,10 @@ def blank_surrogate(
 
 def _effort(before: Int[Array, ""], after: Int[Array, ""]) -> Effort:
     """The more data, the less a batch can change. A step costs n^3, so each search recurs when n has grown enough."""
-
-    def has_grown(factor: float) -> Array:
-        stage = jnp.floor(jnp.log(jnp.stack([before, after]) + 0.5) / np.log(factor))
-        return stage[1] > stage[0]
-
+    grown = functools.partial(has_grown, before, after)
     large = after > 320
-    warm = jnp.where(large, _WARM_STEPS // 2 * has_grown(1.15), _WARM_STEPS * has_grown(1.07))
-    fresh = jnp.where(after <= 64, has_grown(1.12), has_grown(1.3) & (~large | (before == 0)))
+    warm = jnp.where(large, _WARM_STEPS // 2 * grown(1.15), _WARM_STEPS * grown(1.07))
+    fresh = jnp.where(after <= 64, grown(1.12), grown(1.3) & (~large | (before == 0)))
     sweeps = jnp.where(after > 2 * before, _FIRST_SWEEPS, _SWEEPS)
     return Effort(warm_steps=jnp.maximum(warm, 1), fresh_steps=_FRESH_STEPS * fresh, sweeps=sweeps)
 

@@ -22,6 +22,8 @@ _LEVEL_STD = 1.5
 # Learnt axes beside the inputs' own. A failure mode that is oblique to the inputs, and the kink
 # between two modes, then cost about as few points as they would in one dimension.
 _NUM_OBLIQUE = 3
+# Many inputs can have many modes, and get up to this many axes, as far as so many numbers go.
+_MOST_OBLIQUE, _MOST_NUMBERS = 8, 180
 # With many inputs, an oblique axis could be bent through any data until there are this many points for each of its
 # numbers, beyond the first few.
 _POINTS_PER_NUMBER, _FEW_NUMBERS = 2.0, 20
@@ -170,7 +172,8 @@ def plain_prior(dimension: int, kernel: Kernel) -> Prior:
 
 def flexible_prior(dimension: int) -> Prior:
     """A GP whose likelihood also chooses its smoothness, x or log x, oblique axes and a warp."""
-    each, oblique = np.ones(dimension), np.ones((dimension, min(_NUM_OBLIQUE, dimension - 1)))
+    most = max(_NUM_OBLIQUE, min(_MOST_OBLIQUE, _MOST_NUMBERS // dimension) * (dimension >= MANY_INPUTS))
+    each, oblique = np.ones(dimension), np.ones((dimension, min(most, dimension - 1)))
     mean = Model(
         axes=Axes(log_lengths=each * math.log(2 * dimension**0.5), oblique=0 * oblique, blend_angle=math.pi / 4),
         # The rough terms' odds stay as high as the data allow.

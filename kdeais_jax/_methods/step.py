@@ -37,7 +37,7 @@ def propose(config: Config, state: State, seed: Array) -> Float[Array, "batch d"
     """The next batch, in u-space."""
     method, chart, seed = method_of(config), state.surrogate.chart, seed_for(seed, state.iteration, _PROPOSE)
     u = method.propose(state, seed)
-    if method.draws or not levels.is_finite(chart):
+    if method.draws or not chart.is_finite:
         return u
     return levels.unrepeated(chart, u, state.data.u, _num_known(state.data, state.surrogate), seed)
 

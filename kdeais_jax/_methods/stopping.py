@@ -42,7 +42,7 @@ class Standing(NamedTuple):
 
 def knows_every_point(surrogate: Surrogate, data: Data) -> Bool[Array, ""] | bool:
     """Whether all inputs are discrete, each point has been evaluated, and a second time would say nothing new."""
-    if not levels.is_finite(surrogate.chart):
+    if not surrogate.chart.is_finite:
         return False
     kinds, gps = surrogate.kinds, surrogate.posteriors
     is_smooth = (jnp.abs(gps.weights / gps.precision).max(axis=1) < _SMOOTH) & ~kinds.has_bounds

@@ -46,6 +46,11 @@ class Chart(NamedTuple):
         return self.tables.shape[-4]
 
     @property
+    def is_finite(self) -> bool:
+        """Whether two points could be the same by chance."""
+        return self.steps is not None and len(self.steps.columns) == self.dimension
+
+    @property
     def is_discrete(self) -> Bool[Array, " d"] | None:
         """Of each input; None if none has steps."""
         if self.steps is None:

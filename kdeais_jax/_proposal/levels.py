@@ -59,11 +59,6 @@ def untried(
     return masses.max() > least, _moved(chart, start[None], change)[0]
 
 
-def is_finite(chart: Chart) -> bool:
-    """Whether two points could be the same by chance."""
-    return chart.steps is not None and len(chart.steps.columns) == chart.dimension
-
-
 def are_same(chart: Chart, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Bool[Array, "m n"]:
     is_discrete = _steps(chart).masses[:, 0] > 0
     return jnp.all((_levels(chart, a)[:, None] == _levels(chart, b)) & is_discrete, axis=2)

@@ -156,9 +156,10 @@ def fit_mixture(
     rest = jnp.maximum(rest * (1 + 0.2 / (dimension - _RANK)), 0.6)
     mixture = _clustered(inside, weights, _num_clusters(dimension), wide_std)
     own = mixture.shares[: len(mixture.means)]
-    shares = [(1 - _ANCHOR_SHARE - _WIDE_SHARE) * own / own.sum(), np.full(_NUM_ANCHORS, _ANCHOR_SHARE / _NUM_ANCHORS)]
+    own *= (1 - _ANCHOR_SHARE - _WIDE_SHARE) / own.sum()
+    shares = jnp.hstack([own, np.full(_NUM_ANCHORS, _ANCHOR_SHARE / _NUM_ANCHORS), _WIDE_SHARE])
     subspace = Subspace(basis=basis, rest_std=jnp.sqrt(rest))
-    return mixture._replace(shares=jnp.hstack([*shares, _WIDE_SHARE]), twins=anchors, subspace=subspace)
+    return mixture._replace(shares=shares, twins=anchors, subspace=subspace)
 
 
 def _clustered(u: Float[Array, "m d"], weights: Float[Array, " m"], count: int, wide_std: Scalar) -> Mixture:

@@ -166,13 +166,13 @@ def probes(
     candidates = corners + inwards * (distance * aims - corners)
 
     looks_safe = surrogate.mean(jnp.concatenate([candidates, distance * directions])) > 0
-    if levels.is_finite(surrogate.chart):  # A candidate that is a known point has as good as been visited.
+    if surrogate.chart.is_finite:  # A candidate that is a known point has as good as been visited.
         known = dot(kinds.astype(float), levels.are_same(surrogate.chart, visited, candidates).astype(float)) > 0
         visited, kinds = jnp.concatenate([visited, candidates]), jnp.hstack([kinds, known])
     cleared, seen, alarming = dot(kinds.astype(float), is_inside(visited).astype(float)) > 0
     is_open = looks_safe[len(aims) :] & ~cleared & (alarming | ~seen | by_signs)
     worth = jnp.where(looks_safe[: len(aims), None], 1.0, _WORTH_IF_FAILING * ~(alarming | by_signs))
-    if levels.is_finite(surrogate.chart):
+    if surrogate.chart.is_finite:
         worth *= ~known.any(axis=0)[:, None]
     covers = is_inside(candidates) * worth
 

@@ -65,6 +65,13 @@ class Posterior(NamedTuple):
             variance *= jnp.where(is_noisy, 1, self._local_error_ratio(distances))
         return self.level + dot(cross, self.weights), self.amplitude * jnp.sqrt(variance)
 
+    def has_seen(self, points: Float[Array, "m axes"]) -> Bool[Array, " m"]:
+        """Whether each point is one of the data, but for rounding."""
+        count, used = len(self.model.axes.log_lengths), jnp.isfinite(self.sites.variance)
+        seen = self.solver.X[:, :count]
+        slack = 1e-6 * jnp.abs(seen).max(axis=0)
+        return jnp.any(jnp.all(jnp.abs(points[:, None, :count] - seen) <= slack, axis=2) & used, axis=1)
+
     def _nugget(self, is_noisy: Bool[Array, ""]) -> Scalar:
         return self.model.noise.variance * jnp.where(is_noisy, 1e-4, 1)
 

@@ -19,6 +19,8 @@ CAUTION = 2.0
 # Given signs and bounds, the Gaussian posterior keeps a tail even where they have ruled it out, and under
 # the bulk of p that tail would outweigh P_F. So the doubt fades beyond this many deviations.
 _SIGN_REACH = 2.5
+# An evaluation settles its own point's sign, even if it only bounds the margin. Discrete inputs come back to it.
+_SEEN_DOUBT = 1e-3
 
 
 def system_margin(cut_sets: Bool[Array, "sets k"], margins: Float[Array, "k m"]) -> Float[Array, " m"]:
@@ -75,11 +77,18 @@ class Surrogate(NamedTuple):
     def latent(self, u: Float[Array, "m d"]) -> Prediction:
         """Of each GP itself, which has no regard to a second limit."""
 
-        def predict(component: tuple[Posterior, Array]) -> tuple[Array, Array]:
-            gp, is_soft = component
-            return in_chunks(lambda points: gp.mean_and_std(points, is_soft), gp.locate(self.chart, u), self._chunk)
+        def predict(component: tuple[Posterior, Array, Array]) -> tuple[Array, Array]:
+            gp, is_soft, is_noisy = component
 
-        mean, std = each(predict, (self.posteriors, self.is_soft))
+            def at(points: Array) -> tuple[Array, Array]:
+                mean, std = gp.mean_and_std(points, is_soft)
+                if self.chart.is_finite:
+                    std *= jnp.where(gp.has_seen(points) & ~is_noisy, _SEEN_DOUBT, 1)
+                return mean, std
+
+            return in_chunks(at, gp.locate(self.chart, u), self._chunk)
+
+        mean, std = each(predict, (self.posteriors, self.is_soft, self.kinds.is_noisy))
         thinning = jnp.sqrt(1 + jnp.minimum(jnp.abs(self.folded(mean)) / (_SIGN_REACH * std), 1e2) ** 6)
         doubt = self.inflation[:, None] * jnp.where(self.kinds.has_bounds[:, None], std / thinning, std)
         return Prediction(mean=mean, doubt=doubt, scatter=self.scatter(u))

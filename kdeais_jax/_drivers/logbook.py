@@ -146,7 +146,7 @@ class Logbook:
     def _stored(self, value: np.ndarray | None, returned: Any = None) -> list[float] | dict[str, float] | None:
         """Named outputs are stored by name, so that they may be listed in another order later.
 
-        Those of the ``returned`` that have no limit are kept too: a later question may put one on them, or minimise one.
+        Those of the ``returned`` that have no limit are kept too: a later question may limit or minimise one.
         """
         if value is None or self._limits.names is None:
             return None if value is None else value.tolist()

@@ -246,7 +246,7 @@ class DesignQuestion:
         return rivals
 
     def _choice(self, landscape: Landscape, plan: Plan) -> Choice:
-        """Move the aims until the upper end of each binding interval, from a fine integral, is just within its target."""
+        """Move the aims until the upper end of each binding interval, finely integrated, just meets its target."""
         known, close = landscape.known, _CLOSE * max(self._tolerance, 0.01)
         trial, samples, outlook, stations = plan.candidate, plan.samples, plan.outlook, plan.stations
         choices: list[Choice] = []

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
@@ -131,7 +130,8 @@ class Post:
         state = self._carried(known, position, lens, before)._replace(data=data, surrogate=surrogate)
 
         readings, seed = step.readings_of(ground.problem, surrogate), self._seed(known, position, step.UPDATE)
-        batch = Batch(rows=jnp.zeros(0, jnp.int32), is_own=False)
+        # The station may have moved, so all the data from the first row on are news to it.
+        batch = Batch(rows=np.zeros(1, np.int32), is_own=False)
         state, estimates = method_of(self.config).update(state, readings, batch, seed)
         if ground.family.axes:  # Then to have tried every value of discrete inputs is not to know the outputs here.
             state = state._replace(finished=state.memory.standing.is_finished(state.memory.candidates))

@@ -86,14 +86,9 @@ class Inquiry(Loop):
 
     def _take(self, batch: list[Point]) -> None:
         name, names, outputs = self._asked.cost_output, self.problem.output_names or (), self._learnable(batch)
-        evaluated = Evaluated(
-            x=np.array([point.x for point in batch]),
-            u=np.array([point.u for point in batch]),
-            outputs=outputs,
-            costs=outputs[:, names.index(name)]
-            if name in names
-            else np.array([p.others.get(name, np.nan) for p in batch]),
-        )
+        costs = outputs[:, names.index(name)] if name in names else [p.others.get(name, np.nan) for p in batch]
+        x, u = np.array([point.x for point in batch]), np.array([point.u for point in batch])
+        evaluated = Evaluated(x=x, u=u, outputs=outputs, costs=np.array(costs))
         self.state = self.ground.learnt(self.state, evaluated, self.budget + len(self._learnt) - self._spent())
         self._learnt, self._present, self._answer = self._learnt + batch, None, None
         if self.is_own(batch[0]) and (self.state.costs is not None or name is None):
@@ -126,14 +121,8 @@ class CurveSearch(Inquiry):
 
     def _concluded(self, known: Knowledge, plan: Any) -> Curve:
         trace = self._asked.conclude(known, plan)
-        worst = max(
-            range(len(trace.findings)),
-            key=lambda i: (
-                not trace.findings[i].converged,
-                not trace.findings[i].is_bound,
-                trace.findings[i].log_width,
-            ),
-        )
+        troubles = [(not finding.converged, not finding.is_bound, finding.log_width) for finding in trace.findings]
+        worst = troubles.index(max(troubles))
         return Curve(
             parameter=parameters_in(self.problem)[0],
             nodes=trace.nodes,
@@ -170,7 +159,13 @@ class DesignSearch(Inquiry):
                 )
             for position in scattered(len(ground.family.box.lower)):
                 asked.priced(None)(position)
+        self._max_probability = max_probability
         super().__init__(asked, seed, precision)
+
+    def _take(self, batch: list[Point]) -> None:
+        """Under one limit for all, only the solver tells how many outputs there are."""
+        _targets(self.problem, self._max_probability, self.book.num_components)
+        super()._take(batch)
 
     def _concluded(self, known: Knowledge, plan: Any) -> Design:
         asked: DesignQuestion = self._asked
@@ -211,7 +206,7 @@ def _ground(name: str, problem: Problem, config: Config, seed: int) -> Ground:
     return Ground(problem=problem, config=config, seed=seed_words(seed))
 
 
-def _targets(problem: Problem, given: Any) -> tuple[Target, ...]:
+def _targets(problem: Problem, given: Any, count: int | None = None) -> tuple[Target, ...]:
     """None for an output leaves it free, but none is left free by oversight."""
     limits = limits_of(problem)
 
@@ -232,8 +227,9 @@ def _targets(problem: Problem, given: Any) -> tuple[Target, ...]:
         return (target(None, given),)
     elif not limits.is_ordered:
         raise ValueError(f"max_probability must be a dict with {', '.join(limits.names or ())}: a list has no names.")
-    if (limits.is_listed or limits.is_scalar) and len(given) != np.size(limits.signs):
-        raise ValueError(f"max_probability has {len(given)} entries, but there are limits on {np.size(limits.signs)}.")
+    count = np.size(limits.signs) if limits.is_listed or limits.is_scalar else count
+    if count not in (None, len(given)):
+        raise ValueError(f"max_probability has {len(given)} entries, but there are limits on {count}.")
     if not (targets := tuple(target(k, entry) for k, entry in enumerate(given) if entry is not None)):
         raise ValueError("max_probability must give a probability for at least one output.")
     return targets

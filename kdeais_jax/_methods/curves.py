@@ -107,7 +107,7 @@ class CurveQuestion:
         while urgency(piece := max(range(len(errors)), key=urgency)) > (False, 1) and len(stations) < _MAX_NODES:
             ends = stations[piece : piece + 2]
             middle = (ends[0].position + ends[1].position) / 2
-            station = self.post.revisit(known, middle, max(ends, key=lambda end: (end.is_settled, not end.below)))
+            station = self.post.revisit(known, middle, ends)
             finding, expected = self.post.finding(station), interpolated(nodes(), middle)[0]
             miss = abs(math.log(max(finding.probability, FLOOR) / max(expected, FLOOR)))
             place = bisect.bisect([other.position[0] for other in stations], middle[0])

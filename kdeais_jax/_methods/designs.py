@@ -137,7 +137,8 @@ class DesignQuestion:
         if rivals := self._rivals(landscape, plan, starts, landscape.samples(starts, aims)):
             return plan._replace(rivals=rivals)
         choice = self._choice(landscape, plan)
-        plan = plan._replace(candidate=choice.trial, outlook=choice.outlook, stations=choice.stations)
+        path[-1] = (len(known.positions), choice.trial.position, choice.trial.cost)
+        plan = plan._replace(candidate=choice.trial, outlook=choice.outlook, stations=choice.stations, path=path)
         return plan._replace(choice=choice) if all(station.is_settled for station in choice.stations) else plan
 
     def propose(self, known: Knowledge, plan: Plan) -> list[Request]:
@@ -160,7 +161,7 @@ class DesignQuestion:
         if self.targets[0].output is None:
             return self.posts[0], choice.stations[0]
         post, position = self.post(None, min(self._bounds.sum(), 1)), choice.trial.position
-        station = post.revisit(known, position, post.visit(known, position, None))
+        station = post.revisit(known, position, [post.visit(known, position, None)])
         is_series = self.ground.problem.system in (None, "series") and len(self.targets) == known.forecasts.shape[2]
         is_settled = is_series and all(part.is_settled for part in choice.stations)
         finished = np.bool_(is_settled and any(part.state.finished for part in choice.stations))
@@ -265,5 +266,5 @@ class DesignQuestion:
             if trial.is_near(start, 0):
                 break
             pairs = zip(self.posts, plan.stations, strict=True)
-            stations = [post.revisit(known, trial.position, station) for post, station in pairs]
+            stations = [post.revisit(known, trial.position, [station]) for post, station in pairs]
         return min((c for c in choices if c.meets_targets), key=lambda c: c.trial.cost, default=choices[0])

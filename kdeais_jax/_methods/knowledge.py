@@ -49,6 +49,12 @@ class Knowledge(NamedTuple):
     forecasts: Float[np.ndarray, "3 n outputs"]  # of each margin, before it was learnt; NaN if none was made
     costs: State | None  # likewise, of the output that is the cost
 
+    @property
+    def has_varied(self) -> bool:
+        """Whether the solver has given two answers. Until then, nothing says how far off a failure is."""
+        outputs = np.asarray(self.state.data.outputs)[: len(self.positions)]
+        return len(np.unique(outputs[np.isfinite(outputs).all(axis=1)], axis=0)) > 1
+
 
 @dataclass(frozen=True)
 class Ground:

@@ -139,7 +139,7 @@ class Post:
         state = state._replace(history=step.remember(state.history, data.size, estimates))
 
         below, probes = 0, np.zeros((0, data.u.shape[1]))
-        if running.upper <= _FAR_BELOW * self.bound and self.config.tolerance > 0:
+        if running.upper <= _FAR_BELOW * self.bound and self.tolerance > 0 and known.has_varied:
             points, needed = _probes(readings[0], data, index, seed, self.config.batch_size)
             below, probes = 1 + (before.below if before else 0), np.asarray(points)[: int(needed)]
         is_misread = _is_misread(known, surrogate, data, lens, focus)
@@ -155,12 +155,17 @@ class Post:
             waited=before.waited if before else 0,
         )
 
-    def revisit(self, known: Knowledge, position: np.ndarray, near: Station) -> Station:
-        """A station beside another, with no batch since. It shares that one's probes, and is no better tested."""
-        station = replace(self, radius=_SHARING * self.radius).visit(known, position, near)
-        is_settled = station.is_settled and near.is_settled
-        state = station.state._replace(finished=station.state.finished & is_settled)
-        return station._replace(state=state, is_settled=is_settled)
+    def revisit(self, known: Knowledge, position: np.ndarray, beside: Sequence[Station]) -> Station:
+        """A station beside others, with no batch since. Their probes and tests stand for it, if they are settled."""
+        settled = [old for old in beside if old.is_settled and np.abs(old.position - position).max() <= self.radius]
+        before = min(settled or beside, key=lambda old: old.below)
+        before = before._replace(below=max((old.below for old in settled), default=0))
+        station = replace(self, radius=_SHARING * self.radius).visit(known, position, before)
+        memory = station.state.memory
+        finished = memory.standing.is_finished(memory.candidates._replace(num_probes=0)) | station.state.finished
+        finished &= bool(settled)
+        is_settled = bool(finished) or station.below > STREAK or station.is_misread
+        return station._replace(state=station.state._replace(finished=finished), is_settled=is_settled)
 
     def requests(self, known: Knowledge, station: Station, size: int) -> list[Request]:
         seed, memory = self._seed(known, station.position, step.PROPOSE), station.state.memory

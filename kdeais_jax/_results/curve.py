@@ -86,7 +86,8 @@ class Curve:
         run, is_bound = analysis_of(self._result), [finding.is_bound for finding in self._findings]
         tolerance = f"{100 * float(run.outcome.tolerance):g}%"
         if all(is_bound):
-            return f"Converged: P_F is below {FLOOR:g} over the whole range. {remarks(run)}".strip()
+            advice = "If you expected failures, check the limit and which side of it fails."
+            return f"Converged: P_F is below {FLOOR:g} over the whole range. {advice} {remarks(run)}".strip()
         if any(self._is_misread):
             words = (
                 f"Not converged: nothing is known {self._where(self._is_misread)}. An output is flat or gives only "
@@ -139,7 +140,9 @@ class Curve:
 
     def __str__(self) -> str:
         lines = [f"{self.parameter.name:>12}  {'P_F':<12}95% interval"]
-        for value in self._values(np.linspace(0, 1, _ROWS)):
+        values = self._values(np.linspace(0, 1, _ROWS))
+        values[np.abs(values) < 1e-12 * np.abs(np.gradient(values))] = 0  # As they are, but for rounding.
+        for value in values:
             lower, upper = self.interval(value)
             figures = f"{self.probability(value):<12.3e}{lower:.3e} to {upper:.3e}" if lower else f"below {upper:.2e}"
             lines.append(f"{value:>12.5g}  {figures}")

@@ -38,8 +38,8 @@ class Place(NamedTuple):
 
 
 def curve(line: Line, axes: "Axes") -> None:
-    shown = np.where(line.probabilities >= FLOOR, line.probabilities, np.nan)
-    bottom = np.nanmin([*shown, *line.lower[line.lower >= FLOOR], line.upper.min()]) / 3
+    shown = np.where((line.lower > 0) | (line.probabilities >= FLOOR), line.probabilities, np.nan)
+    bottom = np.nanmin([*np.maximum(line.lower, shown / 10), line.upper.min()]) / 3
     lower = np.maximum(line.lower, bottom)
     axes.fill_between(line.values, lower, line.upper, color=_BLUE, alpha=0.25, lw=0, label="95% band")
     axes.plot(line.values, shown, color=_BLUE, lw=1.3, label="estimate")
@@ -55,7 +55,7 @@ def band_width(line: Line, tolerance: float, axes: "Axes") -> None:
     known = np.where(line.lower > 0, line.probabilities, np.nan)
     lower, upper = 100 * (line.lower / known - 1), 100 * (line.upper / known - 1)
     axes.fill_between(line.values, lower, upper, color=_BLUE, alpha=0.25, lw=0, label="95% band")
-    axes.axhline(0, color=_BLUE, lw=1.3)
+    axes.plot(line.values, 0 * known, color=_BLUE, lw=1.3)
     for side in (1, -1) if tolerance else ():
         axes.axhline(100 * side * tolerance, color=_GREY, ls="dashed", lw=1, label="tolerance" if side > 0 else None)
     reach = 1.5 * min(np.nanmax([*upper, 100 * tolerance, 0.1]), 200)

@@ -6,6 +6,7 @@ Each part can run in a process of its own, and "intervals" then only gathers wha
 import functools
 
 import held_out
+import held_out_inputs
 import held_out_outputs
 import jax
 import numpy as np
@@ -15,11 +16,14 @@ import kdeais_jax as ka
 from kdeais_jax._drivers.search import seed_words
 from kdeais_jax._problem.problem import call
 
-HEADER = ["problem", "P_F", "evaluations", "median error", "worst error", "bias", "covered", "converged"]
+HEADER = ["problem", "P_F", "evaluations", "median error", "worst error", "bias", "interval", "covered", "converged"]
 MARKS = (40, 100, 300)
 VERDICTS = ["verdict_rp22", "verdict_four_branch", "verdict_cantilever", "verdict_rp8"]
 CLIPPED = ["clipped_reserve", "capped_rp14", "fatigue_life"]
 NOISY = ["noisy_rp22", "noisy_rs", "noisy_growing"]
+MANY = ["rp63", "quadratic_100", "lognormal_sum_100", "lognormal_sum_40", "worst_of_12"]
+MOST = ["lognormal_sum_200"]
+DISCRETE = ["bolts", "arrivals"]
 
 
 def run(problem, limit_state, seed, **settings):
@@ -62,6 +66,7 @@ def row(stages):
         f"{np.median(np.abs(end['error'])):.2%}",
         f"{np.abs(end['error']).max():.1%}",
         f"{end['error'].mean():+.1%}",
+        "{:.2f} to {:.2f}".format(*np.median(end["interval"] / end["probability"][:, None], axis=0)),
         *(f"{end[key].sum()}/{len(end[key])}" for key in ("covered", "converged")),
     ]
 
@@ -107,12 +112,17 @@ def groups():
     def named(names):
         return cases(map(ka.benchmarks.get, names))
 
-    smooth = [ka.benchmarks.get(n) for n in ka.benchmarks.names() if n not in ["rp63", *VERDICTS, *CLIPPED, *NOISY]]
+    others = [*VERDICTS, *CLIPPED, *NOISY, *MANY, *MOST, *DISCRETE]
+    smooth = [ka.benchmarks.get(name) for name in ka.benchmarks.names() if name not in others]
     return {
         "benchmarks": (cases(smooth), 10, {}),
         "verdicts": (named(VERDICTS), 20, {}),
         "clipped": (named(CLIPPED) + cases(held_out_outputs.unclipped()), 20, {}),
         "noisy": (named(NOISY), 20, {"budget": 500}),
+        "many": (named(MANY), 10, {"budget": 400}),
+        "most": (named(MOST), 3, {"budget": 600}),
+        "discrete": (named(DISCRETE), 10, {"budget": 60}),
+        "held-out-many": (cases(held_out_inputs.problems()), 10, {"budget": 400}),
         "held-out": (cases(held_out.problems()), 5, {}),
         "held-out-verdicts": (cases(held_out_outputs.verdicts()), 5, {}),
         "held-out-clipped": (cases(twin for pair in held_out_outputs.clips() for twin in pair), 5, {}),
@@ -135,7 +145,8 @@ def main():
         if part in tables:
             text = summary(measured(part))
         else:
-            kinds = {group: measured(group) for group in tables if group not in ("systems", "float32", "held-out")}
+            apart = ("systems", "float32", "held-out", "most", "discrete")
+            kinds = {group: measured(group) for group in tables if group not in apart}
             text = intervals(
                 {kind: [m for m in found if "unclipped" not in m["name"]] for kind, found in kinds.items()}
             )

@@ -32,6 +32,8 @@ _LINEAR_TO_BOUND = 1.6
 _WORTH_OF_SIGN = 0.15
 # The doubt is widened for safety, so a share of P_F under this that it seems to hold is mostly left out.
 _SLIGHT_GAP = 0.1
+# Past this many times the mean's own P_F it is a sign that the GP knows nothing yet, and only widens the interval.
+_MOST_UNRESOLVED = 15.0
 
 
 class Interval(NamedTuple):
@@ -88,6 +90,7 @@ def assess(surrogate: Surrogate, sample: Sample, seed: Array, size: int) -> Asse
     if u.shape[1] >= MANY_INPUTS:
         unresolved = jnp.where(is_linear, 0, _unresolved(score, weights, correlation))
         error = jnp.maximum(error, unresolved**2 / jnp.maximum(probability, 1e-6 * unresolved + 1e-35))
+        unresolved = jnp.minimum(unresolved, _MOST_UNRESOLVED * probability)
     return Assessment(
         probability=probability,
         noise=probability * jnp.sqrt(jnp.maximum(jnp.sum(shares**2) - 1 / len(u), 0)),

@@ -191,7 +191,8 @@ def _review(
     standing = memory.standing.judged(high, low, tolerance, failed.any() & (schedule.iteration > 1))
     candidates = shortlist(memory.candidates, surrogate, data, high, low, sample.u, schedule.share, seed)
     particles = sample.u[resample(high.plausible, len(memory.particles))]
-    unresolved = low.unresolved * failed.any()
+    finished = standing.is_finished(candidates) | knows_every_point(surrogate, data)
+    unresolved = low.unresolved * (failed.any() & ~finished)
 
     def interval(end: Assessment) -> Interval:
         return interval_about(end.probability + unresolved, jnp.hypot(end.error, end.noise) + unresolved)
@@ -202,7 +203,7 @@ def _review(
         "upper": interval(high).upper,
     }
     memory = memory._replace(candidates=candidates, standing=standing, unresolved=unresolved, particles=particles)
-    return memory, standing.is_finished(candidates) | knows_every_point(surrogate, data), estimates
+    return memory, finished, estimates
 
 
 @compiled()

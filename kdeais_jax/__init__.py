@@ -63,7 +63,6 @@ _HOMES = (
     "_problem.problem",
     "_methods.config",
     "_drivers.loop",
-    "_drivers.search",
     "_drivers.session",
     "_drivers.estimate",
     "_drivers.questions",

@@ -1,6 +1,7 @@
 """The loops for a curve and for a design. A study drives them as it does a `Search`."""
 
 import functools
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -103,8 +104,9 @@ class Inquiry(Loop):
                 self._answer = self._concluded(self.state, self._reviewed())
         return self._answer
 
+    @abstractmethod
     def _concluded(self, known: Knowledge, plan: Any) -> Any:
-        raise NotImplementedError
+        """The public answer."""
 
     def _result_at(self, post: Post, station: Station) -> Result:
         answer, fitted = post.answer(station)

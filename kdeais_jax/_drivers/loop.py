@@ -1,5 +1,6 @@
 """The host loop turned inside out: it hands out points, and learns each batch once it has been told in full."""
 
+from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ class SolverError(ValueError):
     """The limit state gave no answer at any point of the first batch."""
 
 
-class Loop:
+class Loop(ABC):
     """Keeps a state up to date with a logbook. The state is a function of the seed and of the batches.
 
     The logbook locates points by the inputs of ``charted``, which is ``problem`` unless that has Parameters.
@@ -47,13 +48,13 @@ class Loop:
             return not self.book.untold() and self._is_done()
 
     @property
+    @abstractmethod
     def progress(self) -> str:
         """A few words on the answer so far, which cost nothing to work out."""
-        raise NotImplementedError
 
+    @abstractmethod
     def result(self) -> Any:
         """The answer from the batches that are complete so far."""
-        raise NotImplementedError
 
     def is_own(self, point: Point) -> bool:
         """Whether it counts against the budget. Those that the user or another question brought do not."""
@@ -69,14 +70,17 @@ class Loop:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    @abstractmethod
     def _is_done(self) -> bool:
-        raise NotImplementedError
+        """Whether no further batch is wanted."""
 
+    @abstractmethod
     def _open_batch(self) -> None:
-        raise NotImplementedError
+        """Choose the next points, and `_hand_out` them."""
 
+    @abstractmethod
     def _take(self, batch: list[Point]) -> None:
-        raise NotImplementedError
+        """Learn a batch that has been told in full."""
 
     def _forget(self) -> None:
         """Go back to before the first batch."""

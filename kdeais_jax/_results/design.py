@@ -162,9 +162,8 @@ class Design:
 
     def _ending(self) -> str:
         run, targets = analysis_of(self.result), "targets" if self._goals[1:] else "target"
-        unmet = listed(
-            [f"{g.label} is {g.figures} against {g.max_probability:.4g}" for g in self._goals if not g.is_met] or [""]
-        )
+        misses = [f"{g.label} is {g.figures} against {g.max_probability:.4g}" for g in self._goals if not g.is_met]
+        unmet = listed(misses) if misses else ""
         is_open = has_region(run) and run.outcome.problem.failed_evaluations == "unknown"
         advice = "Raise the tolerance." if self._is_finished else "Raise the budget."
         if is_open:
@@ -196,9 +195,8 @@ class Design:
         if not self.on_edge:
             return ""
         ends = listed([f"{name} is at its {side} bound" for name, side in self.on_edge.items()])
-        return f"It lies on the edge of the box: {ends}" + (
-            ", so a wider range may cost less." if self.feasible else "."
-        )
+        hint = ", so a wider range may cost less" if self.feasible else ""
+        return f"It lies on the edge of the box: {ends}{hint}."
 
 
 def panels_of(design: Design) -> list[canvas.Panel]:

@@ -7,7 +7,9 @@ import runpy
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from scipy import optimize, stats
 
 import kdeais_jax as ka
 from kdeais_jax._study.study import Study
@@ -48,9 +50,21 @@ def test_samples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
-def test_the_sizing_example_reaches_its_target():
-    result = runpy.run_path(str(ROOT / "examples" / "size_a_bar.py"))["result"]
-    assert result.probability == pytest.approx(1e-5, rel=0.02)
+def test_the_design_example_finds_the_cheapest_safe_bar():
+    example = runpy.run_path(str(ROOT / "examples" / "design_a_bar.py"))
+    best, scores = example["best"], np.linspace(-8, 8, 161)
+
+    def probability(grade, area):
+        variance = np.log1p((30 / grade) ** 2)
+        strength = stats.lognorm(variance**0.5, scale=grade * np.exp(-variance / 2))
+        return np.trapezoid(strength.cdf((75e3 + 5e3 * scores) / area) * stats.norm.pdf(scores), scores)
+
+    def cost(grade):
+        area = optimize.brentq(lambda area: probability(grade, area) - 1e-5, 100, 900)
+        return example["cost"]({"grade": grade, "area": area})
+
+    assert best.converged and probability(**best.parameters) <= 1e-5
+    assert best.cost == pytest.approx(optimize.minimize_scalar(cost, bounds=(250, 600)).fun, rel=0.002)
 
 
 def test_imports_go_down():

@@ -10,8 +10,9 @@ from kdeais_jax._cli import _parser
 
 from ..support import problem
 
-NAMES = """Beta Config Discrete Exponential Gamma Gumbel LogNormal Normal Problem Result Session SolverError Truncated
-Uniform Weibull baselines benchmarks estimate kde_ais replicate run tune tuning"""
+NAMES = """Beta Config Discrete Exponential Gamma Gumbel LogNormal Normal Parameter Problem Result Session SolverError
+Truncated Uniform Weibull baselines benchmarks curve design estimate kde_ais replicate run tune tuning"""
+HOST = "budget seed tolerance batch_size config executor timeout journal same_solver progress precision"
 SHARED = "exploration exploration_decay verify tune"
 # Those after a star are keywords only.
 ARGUMENTS = {
@@ -20,6 +21,9 @@ ARGUMENTS = {
     "Config.paper": f"* num_initial batch_size num_iterations pilot_size alpha bandwidth {SHARED} kernel",
     "estimate": "problem * budget seed tolerance verify batch_size config executor timeout journal same_solver "
     "progress precision",
+    "curve": f"problem * {HOST}",
+    "design": f"problem * cost max_probability {HOST}",
+    "Parameter": "name * lower upper",
     "Session": "problem * config budget tolerance batch_size verify seed journal precision",
     "Session.tell": "self id output * error",
     "Session.add": "self x outputs",

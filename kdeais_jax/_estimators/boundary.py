@@ -71,21 +71,25 @@ def _linearise(surrogate: Surrogate, points: Float[Array, "m d+1"]) -> _Tangents
     return in_chunks(of_chunk, points, 256)
 
 
-@compiled()
-def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boundary:
-    """Surface integrals, from the points of a thin slab moved onto the boundary.
+class Slab(NamedTuple):
+    """A sample of p, whose points within a thin slab about the boundary are moved onto it."""
 
-    A change that pushes the boundary outwards by v adds the integral of p v over it to P_F.
-    This holds for every parameter, even one that moves the edge of an input's support.
-    """
-    u, weights = weighted_sample(mixture, seed, _SAMPLE_SIZE)
+    u: Float[Array, "m d+1"]
+    on: Float[Array, "m d+1"]
+    area: Float[Array, " m"]  # weights for integrals of p over the boundary; zero outside the slab
+    failing: Float[Array, " m"]  # weights for integrals of p behind it
+    tangents: _Tangents
+
+
+def slab_of(surrogate: Surrogate, mixture: Mixture, seed: Array, size: int) -> Slab:
+    u, weights = weighted_sample(mixture, seed, size)
     # The scatter's score is drawn twice as wide, since failures lie in its tail.
     spread = jnp.where(surrogate.scatter(u[:1]).any(), 2.0, 1.0)
     chance = random.normal(random.branch(seed, 1), (len(u), 1))
     weights *= spread * jnp.exp((1 - spread**2) * chance[:, 0] ** 2 / 2)
     u = jnp.hstack([u, spread * chance])
     tangents = _linearise(surrogate, u)
-    distance, normal, means = tangents.distance, tangents.normal, tangents.means.T
+    distance, normal = tangents.distance, tangents.normal
     failing = jnp.where(distance < 0, weights, 0)
     mass = failing.sum() + 1e-35
     width = _THICKNESS * dot(failing, jnp.minimum(-distance, 0.5)) / mass + 1e-9
@@ -93,7 +97,21 @@ def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boun
     on = u - jnp.where(in_slab, distance, 0)[:, None] * normal
     kernel = jnp.where(in_slab, 0.75 * (1 - (distance / width) ** 2) / width, 0)
     area = weights * kernel * jnp.exp(jnp.sum(u**2 - on**2, axis=1) / 2)
+    return Slab(u=u, on=on, area=area, failing=failing, tangents=tangents)
 
+
+@compiled()
+def survey_boundary(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Boundary:
+    return surface_integrals(surrogate, slab_of(surrogate, mixture, seed, _SAMPLE_SIZE), seed)
+
+
+def surface_integrals(surrogate: Surrogate, slab: Slab, seed: Array) -> Boundary:
+    """A change that pushes the boundary outwards by v adds the integral of p v over it to P_F.
+
+    This holds for every parameter, even one that moves the edge of an input's support.
+    """
+    u, on, area, failing, tangents = slab
+    normal, means, mass = tangents.normal, tangents.means.T, failing.sum() + 1e-35
     factor, on = surrogate.chart.factor, on[:, :-1]
     by_score = normal[:, :-1] if factor is None else dot(normal[:, :-1], jnp.linalg.inv(factor))
     squares = jnp.hstack([by_score, normal[:, -1:]]) ** 2

@@ -5,7 +5,7 @@ import numpy as np
 from common import arguments, jitted, publish, saved, table
 
 import kdeais_jax as ka
-from kdeais_jax._drivers.traced import evaluate
+from kdeais_jax._drivers.limit_state import evaluate
 from kdeais_jax._problem.problem import limits_of
 from kdeais_jax._proposal.mixture import weighted_sample
 from kdeais_jax._proposal.sampling import log_normal_density

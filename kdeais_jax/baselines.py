@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._drivers.limit_state import evaluate
 from ._drivers.search import seed_words
-from ._drivers.traced import evaluate
 from ._estimators.band import Interval, blind_bound
 from ._estimators.integration import Integral
 from ._jax import random

@@ -1,7 +1,7 @@
 """Drivers that trace the limit state: the sampler's `init` and `step`, and `run`."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,36 +16,28 @@ from .._methods.state import State
 from .._methods.step import capacity_for
 from .._problem.chart import chart_of
 from .._problem.joint import to_physical
-from .._problem.problem import Problem, call, dimension_of, joint_of, limits_of, require_problem
+from .._problem.problem import Problem, dimension_of, joint_of, require_problem
 from .._results.outcome import Evaluations, Findings
 from .._results.result import Result
+from .derivative import differentiable, underived
+from .limit_state import evaluate
 from .search import outcome_for
 
+_ONLY_RUN = (
+    "The sampler's init, step and result have no derivative, since they choose points. Differentiate "
+    "ka.run(...).probability, or for a setting of Config, ka.tuning.objective."
+)
 
-def evaluate(problem: Problem, u: Float[Array, "m d"], seed: Array, spent: Array | int) -> Float[Array, "m outputs"]:
-    """g at the points that follow the first ``spent``."""
-    require_problem(problem)
-    limit_state: Any = problem.limit_state
 
-    def at(x: Array, id: Array) -> Array:
-        try:
-            output = jnp.asarray(limits_of(problem).in_order(call(limit_state, x, seed, id)), dtype=float)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise TypeError(
-                f"JAX cannot trace limit_state ({type(error).__name__}): it needs concrete numbers, as `if`, "
-                "`math` and NumPy do. Use estimate, which takes any Python function, or write it with "
-                "jax.numpy and jnp.where."
-            ) from error
-        return output.reshape(limits_of(problem).count(output.shape))
-
-    return jax.vmap(at)(to_physical(joint_of(problem), u), spent + 1 + jnp.arange(len(u)))
+def _evaluate(problem: Problem, u: Float[Array, "m d"], seed: Array, spent: Array | int) -> Float[Array, "m outputs"]:
+    return underived(evaluate(problem, u, seed, spent), _ONLY_RUN)
 
 
 @compiled("capacity", "crashes")
 def _init(problem: Problem, config: Config, key: Array, capacity: int, crashes: bool) -> State:
     seed = random.seed_of(key)
     u = step.first_batch(problem, config, seed)
-    outputs = evaluate(problem, u, seed, 0)
+    outputs = _evaluate(problem, u, seed, 0)
     state = step.blank(problem, config, chart_of(joint_of(problem)), seed, outputs.shape[1], capacity, crashes)
     return step.observe(problem, config, state, u, outputs, seed, _budget(problem, config))
 
@@ -55,7 +47,7 @@ def _step(problem: Problem, config: Config, state: State, key: Array) -> State:
     def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
         state = carry[0]
         u = step.propose(config, state, seed)
-        outputs = evaluate(problem, u, seed, state.data.size)
+        outputs = _evaluate(problem, u, seed, state.data.size)
         return step.observe(problem, config, state, u, outputs, seed, budget), jnp.bool_(False)
 
     seed, budget = random.seed_of(key), _budget(problem, config)
@@ -71,7 +63,7 @@ def _finish(problem: Problem, config: Config, state: State, key: Array) -> Findi
     u, outputs, count = data.u[:budget], data.outputs[:budget], data.size + config.verify
     if config.verify:
         more_u = conclusion.verification_points(fitted.proposal, seed, config.verify)
-        more = evaluate(problem, more_u, seed, data.size)
+        more = _evaluate(problem, more_u, seed, data.size)
         answer = conclusion.checked(problem, answer, state, fitted.proposal, more_u, more)
         u, outputs = (
             jax.lax.dynamic_update_slice_in_dim(jnp.concatenate([old, new]), new, data.size, axis=0)
@@ -110,15 +102,19 @@ class Sampler:
     def init(self, key: Array) -> State:
         """Evaluate the first batch and fit to it. Buffers have room for the whole budget."""
         budget = _budget(self.problem, self.config)
-        return _init(self.problem, self.config, key, capacity_for(budget, budget), expects_crashes(self.problem))
+        return _init(*self._parts(), key, capacity_for(budget, budget), expects_crashes(self.problem))
 
     def step(self, state: State, key: Array) -> State:
         """Propose a batch, evaluate it, and learn from it."""
-        return _step(self.problem, self.config, state, key)
+        return _step(*self._parts(), state, key)
 
     def result(self, state: State, key: Array) -> Result:
         """Integrate the surrogate finely, and verify it if the config asks."""
-        return Result(outcome_for(self.problem, self.config, _finish(self.problem, self.config, state, key)))
+        return Result(outcome_for(self.problem, self.config, _finish(*self._parts(), state, key)))
+
+    def _parts(self) -> tuple[Problem, Config]:
+        parts = self.problem, self.config
+        return underived(parts, _ONLY_RUN) if is_tracing() else parts
 
 
 def kde_ais(problem: Problem, config: Config | None = None) -> Sampler:
@@ -151,15 +147,15 @@ def met_crashes(findings: Findings) -> bool:
 def run(problem: Problem, config: Config | None, key: Array) -> Result:
     """One whole run as a single compiled program, for a limit state written in JAX.
 
-    It follows the caller's precision, and works under jit and vmap.
+    It follows the caller's precision, and works under jit and vmap. `jax.grad` and `jax.jacfwd` of the
+    result's probability reach the inputs' parameters, the limits, and what the limit state closes over.
     """
     problem, config = require_problem(problem), overridden(config)
     if not isinstance(key, jax.Array | jax.core.Tracer) and not hasattr(key, "__len__"):
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
-    if is_tracing():
-        return Result(outcome_for(problem, config, whole_run(problem, config, key, expects_crashes(problem))))
     with numerics(None):
-        findings = whole_run(problem, config, key, expects_crashes(problem))
-        if met_crashes(findings):
+        if is_tracing():
+            findings = differentiable(partial(whole_run, crashes=expects_crashes(problem)), problem, config, key)
+        elif met_crashes(findings := whole_run(problem, config, key, expects_crashes(problem))):
             findings = jax.block_until_ready(whole_run(problem, config, key, True))
     return Result(outcome_for(problem, config, findings))

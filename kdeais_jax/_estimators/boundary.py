@@ -11,7 +11,8 @@ from .._jax import random
 from .._jax.compiling import compiled
 from .._jax.linalg import dot
 from .._jax.pytree import each, in_chunks
-from .._problem.chart import knot_position
+from .._problem.chart import Chart, knot_position
+from .._problem.discrete import locate
 from .._problem.joint import NUM_KNOTS, Joint, correlate, knots
 from .._proposal.mixture import Mixture, weighted_sample
 from .._proposal.sampling import resample
@@ -61,6 +62,7 @@ def _linearise(surrogate: Surrogate, points: Float[Array, "m d+1"]) -> _Tangents
             return means, pull_back(jnp.ones_like(means))[0]
 
         means, gradients = each(of_component, (surrogate.posteriors, surrogate.scatter_scale))
+        gradients = _without_steps(surrogate.chart, gradients)
         slopes = jnp.linalg.norm(gradients, axis=2) + 1e-20
         distance, pull_back = jax.vjp(lambda means: surrogate.combine(surrogate.folded(means) / slopes), means)
         (pull,) = pull_back(jnp.ones_like(distance))
@@ -69,6 +71,16 @@ def _linearise(surrogate: Surrogate, points: Float[Array, "m d+1"]) -> _Tangents
         )
 
     return in_chunks(of_chunk, points, 256)
+
+
+def _without_steps(chart: Chart, gradients: Float[Array, "k m d+1"]) -> Float[Array, "k m d+1"]:
+    """The chart lends a discrete input a slope, to guide searches. It has none."""
+    if (is_discrete := chart.is_discrete) is None:
+        return gradients
+    if chart.factor is None:
+        return gradients * jnp.append(~is_discrete, True)
+    kept = dot(jnp.linalg.inv(chart.factor) * ~is_discrete, chart.factor)
+    return gradients.at[..., :-1].set(dot(gradients[..., :-1], kept))
 
 
 class Slab(NamedTuple):
@@ -116,6 +128,10 @@ def surface_integrals(surrogate: Surrogate, slab: Slab, seed: Array) -> Boundary
     by_score = normal[:, :-1] if factor is None else dot(normal[:, :-1], jnp.linalg.inv(factor))
     squares = jnp.hstack([by_score, normal[:, -1:]]) ** 2
     importances = dot(area, squares / (squares.sum(axis=1, keepdims=True) + 1e-30))
+    if surrogate.chart.steps is not None:
+        rarity = _information(surrogate.chart, u[:, :-1], failing / mass) / jnp.maximum(-jnp.log(mass), 1e-3)
+        importances *= jnp.maximum(1 - rarity.sum(), 0) / (importances.sum() + 1e-35)
+        importances = importances.at[surrogate.chart.steps.columns].add(rarity)
     push = -area[:, None] * by_score
     knot, fraction = knot_position(correlate(factor, on))
     column = jnp.arange(on.shape[1])
@@ -141,6 +157,23 @@ def surface_integrals(surrogate: Surrogate, slab: Slab, seed: Array) -> Boundary
     )
 
 
+def _information(chart: Chart, u: Float[Array, "m d"], given: Float[Array, " m"]) -> Float[Array, " stepped"]:
+    """What a failure tells of each discrete input: the Kullback-Leibler divergence of its law ``given`` one.
+
+    Over -log P_F, it is about what FORM's factor would be, but it needs no slope and no order among the values.
+    """
+
+    def of_input(cuts: Array, centres: Array, masses: Array, scores: Array) -> Array:
+        knot = knot_position(centres)[0]  # Values closer than the knots are pooled, or noise would count.
+        before = jnp.zeros(NUM_KNOTS).at[knot].add(masses)
+        after = jnp.zeros(NUM_KNOTS).at[knot[locate(cuts, scores)[0]]].add(given)
+        return jnp.maximum(jnp.sum(jnp.where((before > 0) & (after > 0), after * jnp.log(after / before), 0)), 0)
+
+    steps = chart.steps
+    assert steps is not None
+    return jax.vmap(of_input)(steps.cuts, steps.centres, steps.masses, correlate(chart.factor, u).T[steps.columns])
+
+
 @compiled()
 def parameter_gradient(joint: Joint, boundary: Boundary) -> Joint:
     """dP_F in every leaf of ``joint``, with the inputs' Pearson correlation held."""
@@ -159,29 +192,54 @@ def parameter_gradient(joint: Joint, boundary: Boundary) -> Joint:
 
 
 @compiled()
-def _walk_inwards(surrogate: Surrogate, u: Array) -> tuple[Array, Array]:
-    """Slide along the boundary towards the origin, in ever shorter steps, which settle in corners."""
+def _walk_inwards(surrogate: Surrogate, u: Array, free: Array) -> tuple[Array, Array]:
+    """Slide along the boundary towards the origin, in ever shorter steps, which settle in corners.
+
+    ``free`` projects onto the directions that a walker may take. One that fails with no move along them stops there.
+    """
 
     def slide(carry: tuple[Array, Array], rate: Array) -> tuple[tuple[Array, Array], None]:
         u = carry[0]
         distance, normal = _linearise(surrogate, u)[:2]
-        along = u - jnp.sum(u * normal, axis=1, keepdims=True) * normal
+        normal, offset = dot(normal, free), dot(u, free)
+        slope = jnp.linalg.norm(normal, axis=1) + 1e-20
+        distance, normal = distance / slope, normal / slope[:, None]
+        along = offset - jnp.sum(offset * normal, axis=1, keepdims=True) * normal
         # Deep inside a region the linearisation is poor, so the steps are short.
         move = jnp.clip(distance, -0.2, 0.2)[:, None] * normal + rate * along * (jnp.abs(distance) < 0.2)[:, None]
         return (u - move, distance), None
 
     rates = np.append(np.geomspace(0.3, 1e-3, _WALK_STEPS - 4), np.zeros(4))
-    return jax.lax.scan(slide, (u, u[:, 0]), jnp.asarray(rates))[0]
+    (ends, distance), home = jax.lax.scan(slide, (u, u[:, 0]), jnp.asarray(rates))[0], u - dot(u, free)
+    is_home = surrogate.mean(home[:, :-1]) < 0
+    return jnp.where(is_home[:, None], home, ends), jnp.where(is_home, 0, distance)
+
+
+def _pinned(chart: Chart, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With each discrete input at its value's own score; and the projection onto the moves that leave it there."""
+    factor, rows = np.eye(u.shape[1]), []
+    if chart.factor is not None:
+        factor[:-1, :-1] = chart.factor
+    scores = u @ factor.T
+    for column, cuts, centres, _, masses in zip(*jax.device_get(chart.steps or ()), strict=True):
+        if masses[0] > 0:
+            scores[:, column] = centres[np.searchsorted(cuts[1:-1], scores[:, column], side="right")]
+            rows.append(column)
+    return np.linalg.solve(factor, scores.T).T, np.eye(len(factor)) - np.linalg.pinv(factor[rows]) @ factor[rows]
 
 
 def design_points(surrogate: Surrogate, failures: Array) -> list[tuple[np.ndarray, float]]:
-    """Each local minimum of |u| on the boundary, and the share of the failures that lead to it."""
-    u, distance = map(np.asarray, _walk_inwards(surrogate, failures))
+    """Each local minimum of |u| on the boundary, and the share of the failures that lead to it.
+
+    Discrete inputs keep their values on the way, and points that differ in those alone count as one.
+    """
+    starts, free = _pinned(surrogate.chart, np.asarray(failures))
+    u, distance = map(np.asarray, _walk_inwards(surrogate, starts, free))
     radius = np.linalg.norm(u, axis=1)
     left, found = np.ones(len(u), bool), []
     for best in np.argsort(radius):
         if left[best] and abs(distance[best]) < 0.01:
-            same = left & (np.linalg.norm(u - u[best], axis=1) < 0.3 + 0.2 * radius[best])
+            same = left & (np.linalg.norm((u - u[best]) @ free, axis=1) < 0.3 + 0.2 * radius[best])
             found.append((u[best, :-1], float(same.mean())))
             left &= ~same
     return sorted((point for point in found if point[1] >= 0.01), key=lambda point: -point[1])

@@ -144,9 +144,7 @@ class Analysis:
         if not self.outcome.answer.probability > 0:
             return []
         with self.numerics():
-            origin = np.zeros((1, len(self.joint.random)))
-            inside = np.asarray(_soft_failure(self.surrogate, origin))[0] > 0.5
-            found = [(origin[0], 1.0)] if inside else boundary.design_points(self.surrogate, self.boundary.failures)
+            found = boundary.design_points(self.surrogate, self.boundary.failures)
             points = [np.asarray(to_physical(self.joint, u)).tolist() for u, _ in found]
         return [
             Region(point=dict(zip(self.names, x, strict=True)), distance=float(np.linalg.norm(u)), share=share)

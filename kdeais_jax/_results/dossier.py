@@ -3,22 +3,31 @@
 A part that cannot be worked out is None, with a warning, and takes no other part with it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, TypeVar
 
 from . import effects, facts, unanswered
 from .analysis import Analysis, Region
+from .choices import Choices, shown
 from .criterion import Units, breaches, criterion
+from .marginals import choices_of
 
 T = TypeVar("T")
 
 
 class Dossier:
-    """``ids`` name the evaluations, which are otherwise counted from 1."""
+    """``ids`` name the evaluations, which are otherwise counted from 1. ``choices`` bring a study's labels."""
 
-    def __init__(self, run: Analysis, units: Units | None = None, ids: Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        run: Analysis,
+        units: Units | None = None,
+        ids: Sequence[int] | None = None,
+        choices: Mapping[str, Choices] | None = None,
+    ) -> None:
         self.run, self.units, self.warnings = run, units or {}, list[str]()
+        self.choices = choices or choices_of(run)
         self.ids = ids or range(1, run.outcome.evaluations.size + 1)
         self.outputs = run.limits.labels(run.num_outputs)
         self.breaches = breaches(run.limits, run.num_outputs)
@@ -29,7 +38,9 @@ class Dossier:
         self.at_medians = self._tried("The outputs at the medians", lambda: facts.at_medians(run))
         self.fits = self._tried("The leave-one-out errors", lambda: facts.fits(run))
         self.checks = self._tried("The count of checks that agreed", lambda: facts.checks(run))
-        self.no_answer = self._tried("The share of evaluations with no answer", lambda: unanswered.counting(run))
+        self.no_answer = self._tried(
+            "The share of evaluations with no answer", lambda: unanswered.counting(run, self.choices)
+        )
         self.importances = self._tried("The importances", lambda: run.importances)
         self.scatter_share = self._tried("The share of the scatter", lambda: run.scatter_share)
         self.kinds = self._tried("The kinds of the outputs", lambda: run.output_kinds)
@@ -43,6 +54,9 @@ class Dossier:
         explained = facts.is_explained(run)
         self.exposures = self._tried("The limits' shares", lambda: facts.exposures(run)) if explained else None
         self.effects = self._tried("The sensitivities", lambda: effects.effects(run)) if explained else None
+        self.value_shares = (
+            self._tried("The values' shares", lambda: effects.value_shares(run, self.choices)) if explained else None
+        )
 
     def _tried(self, what: str, work: Callable[[], T]) -> T | None:
         try:
@@ -55,7 +69,10 @@ class Dossier:
         run = self.run
         found: dict[str, Any] = {
             "inputs": run.names,
-            "distributions": {name: repr(law) for name, law in run.outcome.problem.inputs.items()},
+            "distributions": {
+                name: repr(self.choices[name] if name in self.choices and self.choices[name].labels else law)
+                for name, law in run.outcome.problem.inputs.items()
+            },
             "correlations": self.correlations,
             "criterion": self.criterion,
             "outputs": {name: self._output(k) for k, name in enumerate(self.outputs)},
@@ -72,12 +89,13 @@ class Dossier:
                 "sensitivities": self.sensitivities,
                 "threshold_sensitivity": self.threshold_sensitivity,
                 "effects": self.effects,
+                "value_shares": self.value_shares,
                 "no_answer": self.no_answer,
             }
         return found
 
     def _region(self, index: int, region: Region) -> dict[str, Any]:
-        return asdict(region) | {"breaks": _at(self.broken, index)}
+        return asdict(region) | {"point": shown(self.choices, region.point), "breaks": _at(self.broken, index)}
 
     def _output(self, k: int) -> dict[str, Any]:
         name = self.outputs[k]

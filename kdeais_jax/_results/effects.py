@@ -5,16 +5,27 @@ derivative is carried over its step in the index, which is exact for a shift in 
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from .._jax.compiling import compiled
+from .._problem.joint import Joint, to_physical
+from .._proposal.mixture import Mixture, weighted_sample
+from .._surrogate.system import Surrogate
 from .analysis import Analysis
-from .marginals import marginals
+from .choices import MAX_LISTED, Choices, Value
+from .marginals import Steps, marginals
 
 STEP = 0.1
 # If more of the flux than this crosses where an input's quantile stands still, it has no derivative.
 _STUCK_SHARE = 0.05
+# This many points give a value's share of P_F to about a hundredth, which is the least that is worth a row.
+_SAMPLE_SIZE, _NOTABLE_SHARE = 2**15, 0.01
+_SEED = np.array([0x9E3779B9, 3], np.uint32)
 
 
 @dataclass(frozen=True)
@@ -22,15 +33,25 @@ class Effect:
     """Changes in P_F. The input keeps the shape of its distribution, and its correlations."""
 
     input: str
-    step: float  # a tenth of its deviation
+    step: float | None  # a tenth of its deviation; None if it is discrete, and so can take no small step
     shift: float | None  # if every value rises by the step
     scatter: float | None  # if every value lies a tenth further from the mean
+
+
+@dataclass(frozen=True)
+class ValueShare:
+    value: Value
+    probability: float
+    share: float  # of P_F, that happens with the input at this value
 
 
 def effects(run: Analysis) -> list[Effect]:
     """The largest first."""
     probability, found = run.outcome.answer.probability, []
     for (i, marginal), flux in zip(marginals(run).items(), np.asarray(run.boundary.flux), strict=True):
+        if isinstance(marginal, Steps):
+            found.append(Effect(input=run.names[i], step=None, shift=None, scatter=None))
+            continue
         values, slopes, (centre, deviation) = marginal.values, marginal.stretch, marginal.centre_and_deviation
         # Moving a quantile by dx is the same as moving its score by dx / stretch.
         moves = (slopes > 0) & np.isfinite(slopes) & np.isfinite(values)
@@ -42,6 +63,30 @@ def effects(run: Analysis) -> list[Effect]:
             scatter = carried(probability, math.log1p(STEP) * pull @ (values[moves] - centre))
         found.append(Effect(input=run.names[i], step=STEP * deviation, shift=shift, scatter=scatter))
     return sorted(found, key=lambda effect: -max(abs(effect.shift or 0), abs(effect.scatter or 0)))
+
+
+def value_shares(run: Analysis, choices: Mapping[str, Choices]) -> dict[str, list[ValueShare]]:
+    """For each discrete input, in the order of its values. Of very many, only those that matter."""
+    if not choices:
+        return {}
+    with run.numerics():
+        x, weights = map(np.asarray, _failures(run.joint, run.surrogate, run.fitted.mixture))
+    found = {}
+    for name, each in choices.items():
+        shares = np.bincount(each.index(x[:, run.names.index(name)]), weights, len(each.values))
+        shares /= shares.sum() or 1
+        found[name] = [
+            ValueShare(value=value, probability=probability, share=share)
+            for value, probability, share in zip(each.values, each.probabilities, shares.tolist(), strict=True)
+            if len(each.values) <= MAX_LISTED or share >= _NOTABLE_SHARE
+        ]
+    return found
+
+
+@compiled()
+def _failures(joint: Joint, surrogate: Surrogate, mixture: Mixture) -> tuple[Array, Array]:
+    u, weights = weighted_sample(mixture, jnp.asarray(_SEED), _SAMPLE_SIZE)
+    return to_physical(joint, u), weights * surrogate.failure(u)
 
 
 def carried(probability: float, linear_change: float) -> float:

@@ -11,8 +11,10 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from .._jax.compiling import compiled, numerics
+from .._problem.discrete import Discrete, centres_of, cuts_of
 from .._problem.joint import Joint, knots
 from .analysis import Analysis
+from .choices import Choices
 
 # If more of an input's variance than this lies beyond six deviations, it has none to speak of.
 _WILD_SHARE = 0.05
@@ -32,6 +34,14 @@ class Marginal:
         kept = np.abs(knots()) <= _FARTHEST
         return np.interp(np.asarray(x), self.values[kept], knots()[kept])
 
+    def nearest(self, x: ArrayLike) -> np.ndarray:
+        """The value that stands for each place along an axis."""
+        return np.asarray(x)
+
+    def span(self, low: float, high: float) -> tuple[float, float]:
+        """The ends of an axis that shows these values, and all between."""
+        return low, high
+
     @property
     def spread(self) -> float:
         """Half the range from 16% to 84%."""
@@ -49,11 +59,44 @@ class Marginal:
         return float(self.at(0)), self.spread
 
 
+@dataclass(frozen=True)
+class Steps(Marginal):
+    """A discrete input. Each value has the score of the middle of its probability."""
+
+    law: Discrete
+
+    def at(self, scores: ArrayLike) -> np.ndarray:
+        return self.law.values[np.searchsorted(cuts_of(self.law)[1:-1], np.asarray(scores), side="right")]
+
+    def scores(self, x: ArrayLike) -> np.ndarray:
+        return np.interp(np.asarray(x), self.law.values, centres_of(self.law))
+
+    def nearest(self, x: ArrayLike) -> np.ndarray:
+        values = self.law.values
+        return values[np.searchsorted((values[1:] + values[:-1]) / 2, np.asarray(x))]
+
+    def span(self, low: float, high: float) -> tuple[float, float]:
+        values = self.law.values
+        reach = np.diff(values[(values >= low) & (values <= high)]).min(initial=(high - low) or 1) / 2
+        return low - reach, high + reach
+
+
 def marginals(run: Analysis) -> dict[int, Marginal]:
     """By column of x."""
     with numerics("float64"):
         values, stretch = (np.asarray(table).T for table in _quantiles(run.joint))
-    return {i: Marginal(values=values[k], stretch=stretch[k]) for k, i in enumerate(run.joint.random)}
+    return {
+        i: Steps(values[k], stretch[k], law) if isinstance(law, Discrete) else Marginal(values[k], stretch[k])
+        for k, (i, law) in enumerate(zip(run.joint.random, run.joint.marginals, strict=True))
+    }
+
+
+def choices_of(run: Analysis) -> dict[str, Choices]:
+    return {
+        name: Choices.of(law.values, law.probabilities)
+        for name, law in zip(run.names, run.joint.entries, strict=True)
+        if isinstance(law, Discrete)
+    }
 
 
 @compiled()

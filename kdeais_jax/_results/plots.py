@@ -1,7 +1,7 @@
 """Pictures of a result. Each function draws one panel. Names are the user's, so none is parsed as mathematics."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +10,14 @@ from jaxtyping import Float
 
 from . import canvas, facts, unanswered
 from .analysis import Analysis
+from .choices import MAX_LISTED, Choices
 from .criterion import Units, breaches
-from .marginals import marginals
+from .marginals import Steps, choices_of, marginals
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _BLUE, _RED, _GREY, _PALE, _INK = "#1f5fa8", "#c8372d", "#6b7480", "#a9b0ba", "#222222"
@@ -36,7 +38,8 @@ _WIDE_SPAN = 300
 def overview(run: Analysis) -> "Figure":
     panels: list[canvas.Panel] = [partial(convergence, run)]
     if has_boundary(run):
-        panels.append(partial(boundary, run, with_proposal=len(run.joint.random) == 2))
+        choices = choices_of(run)
+        panels.append(partial(boundary, run, choices=choices, with_proposal=len(run.joint.random) == 2 and not choices))
     if facts.is_explained(run):
         panels.append(partial(importances, run))
     return canvas.figure_of(panels, (4.6 * len(panels), 4.2))
@@ -75,18 +78,24 @@ def leading_inputs(run: Analysis) -> list[int]:
 
 
 def boundary(
-    run: Analysis, axes: "Axes", *, units: Units | None = None, region: int = 0, with_proposal: bool = False
+    run: Analysis,
+    axes: "Axes",
+    *,
+    choices: Mapping[str, Choices],
+    units: Units | None = None,
+    region: int = 0,
+    with_proposal: bool = False,
 ) -> None:
     """The surrogate's failure domain over the leading inputs. The others stay at a region's most likely point."""
     if len(run.joint.random) == 1:
-        return _along_one_input(run, axes, units or {})
+        return _along_one_input(run, axes, units or {}, choices)
     columns, is_whole = leading_inputs(run), len(run.joint.random) == 2
     points = np.array([list(found.point.values()) for found in run.regions] if facts.is_explained(run) else [])
     held = points[region] if len(points) else facts.medians(run)
     shown = np.vstack([run.outcome.evaluations.x, *points]) if is_whole else held[None]
-    sides = _sides(run, columns, shown)
+    sides, values = _sides(run, columns, shown)
     grid = np.tile(held, (_GRID, _GRID, 1))
-    grid[..., columns] = np.stack(np.meshgrid(*sides), axis=-1)
+    grid[..., columns] = np.stack(np.meshgrid(*values), axis=-1)
 
     keys = _shade(run, axes, sides, grid)
     if with_proposal:
@@ -102,19 +111,32 @@ def boundary(
         keys += axes.plot(*marked, "*", color="gold", mec=_INK, ms=12, zorder=4, label="most likely failure")
     place = f"failure point {region + 1}" if len(points) else "the medians"
     axes.set_title("Boundary and proposal" if with_proposal else "Boundary" if is_whole else f"Others as at {place}")
-    axes.set_xlabel(run.names[columns[0]], parse_math=False)
-    axes.set_ylabel(run.names[columns[1]], parse_math=False)
+    for axis, column, taken in zip((axes.xaxis, axes.yaxis), columns, values, strict=True):
+        _name_axis(axis, run.names[column], taken, choices.get(run.names[column]))
     _legend_below(axes, keys)
 
 
-def _sides(run: Analysis, columns: list[int], shown: Float[np.ndarray, "m inputs"]) -> list[np.ndarray]:
-    """Values of each column that span its bulk, and reach a little past the points to be shown."""
+def _sides(
+    run: Analysis, columns: list[int], shown: Float[np.ndarray, "m inputs"]
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Places along each column that span its bulk and reach past the points to be shown, and its value at each."""
     sides, laws = [], marginals(run)
     for i in columns:
         scores = laws[i].scores(shown[:, i])
         low, high = laws[i].at([min(scores.min() - 1, -3.5), max(scores.max() + 1, 3.5)])
-        sides.append(np.linspace(low, high, _GRID))
-    return sides
+        sides.append(np.linspace(*laws[i].span(low, high), _GRID))
+    return sides, [laws[i].nearest(side) for i, side in zip(columns, sides, strict=True)]
+
+
+def _name_axis(axis: "Axis", name: str, taken: np.ndarray, choices: Choices | None) -> None:
+    """A discrete input has a tick at each of the values ``taken``, or at some of them."""
+    axis.set_label_text(name, parse_math=False)
+    if choices:
+        ticks = np.unique(taken)
+        ticks = ticks if choices.labels else ticks[:: -(-len(ticks) // MAX_LISTED)]
+        words = [str(choices.shown(tick))[:_MAX_LABEL] for tick in ticks.tolist()]
+        is_crowded = axis is axis.axes.xaxis and len(words) * max(map(len, words)) > _MAX_LABEL
+        axis.set_ticks(ticks, words, parse_math=False, rotation=30 * is_crowded)
 
 
 def _shade(run: Analysis, axes: "Axes", sides: list[np.ndarray], grid: np.ndarray) -> list["Artist"]:
@@ -159,13 +181,13 @@ def _evaluations(run: Analysis, axes: "Axes", points: Float[np.ndarray, "n 2"]) 
     ]
 
 
-def _along_one_input(run: Analysis, axes: "Axes", units: Units) -> None:
+def _along_one_input(run: Analysis, axes: "Axes", units: Units, choices: Mapping[str, Choices]) -> None:
     """With one random input the boundary is a few points, so draw the output that matters most against it."""
     (column,), x, outputs = run.joint.random, run.outcome.evaluations.x, run.outcome.evaluations.outputs
     k = int(np.argmax(run.component_shares))
     name = run.limits.labels(run.num_outputs)[k]
     line = np.tile(facts.medians(run), (_GRID, 1))
-    line[:, column] = side = _sides(run, [column], x)[0]
+    (side,), (line[:, column],) = _sides(run, [column], x)
     fails, height = run.soft_failure(line) > 0.5, axes.get_xaxis_transform()
     keys: list[Artist] = [
         axes.fill_between(side, 0, 1, fails, color=_RED, alpha=_TINT, lw=0, transform=height, label="failure")
@@ -178,7 +200,7 @@ def _along_one_input(run: Analysis, axes: "Axes", units: Units) -> None:
     heights = np.where(run.outcome.unanswered, np.broadcast_to(run.limits.threshold, run.num_outputs)[k], outputs[:, k])
     keys += _evaluations(run, axes, np.column_stack([x[:, column], heights]))
     axes.set_title("Boundary")
-    axes.set_xlabel(run.names[column], parse_math=False)
+    _name_axis(axes.xaxis, run.names[column], line[:, column], choices.get(run.names[column]))
     axes.set_ylabel(_titled(name, units), parse_math=False)
     _legend_below(axes, keys)
 
@@ -222,7 +244,9 @@ def standardised_errors(run: Analysis, axes: "Axes", *, output: int) -> None:
     axes.set_title(f"{name[:_MAX_LABEL]}: {np.mean(np.abs(errors) <= 2):.0%} within 2", parse_math=False)
 
 
-def unanswered_strips(run: Analysis, axes: "Axes", *, groups: Sequence[tuple[str, Sequence[int]]]) -> None:
+def unanswered_strips(
+    run: Analysis, axes: "Axes", *, groups: Sequence[tuple[str, Sequence[int]]], choices: Mapping[str, Choices]
+) -> None:
     """A strip for each input, with each labelled group of evaluations' rows on a line of its own."""
     x, silent = run.outcome.evaluations.x, run.outcome.unanswered
     scores = np.array([law.scores(x[:, i]) for i, law in marginals(run).items()])
@@ -235,6 +259,12 @@ def unanswered_strips(run: Analysis, axes: "Axes", *, groups: Sequence[tuple[str
     for offset, ((label, rows), (marker, colour)) in zip(np.linspace(-0.27, 0.27, len(kinds)), kinds, strict=True):
         heights = np.repeat(np.arange(len(order)) + offset, len(rows))
         keys += axes.plot(scores[order][:, rows].ravel(), heights, marker, color=colour, ms=3.5, label=label)
+    laws = marginals(run)
+    for row, column in enumerate(run.joint.random[i] for i in order):
+        if isinstance(law := laws[column], Steps) and len(taken := np.unique(x[:, column]).tolist()) <= MAX_LISTED:
+            for number in taken:
+                word = f" {choices[run.names[column]].shown(number)}"[:_MAX_LABEL]
+                axes.text(float(law.scores(number)), row, word, va="center", size="x-small", parse_math=False)
     for row in range(0, len(order), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="#f1f3f6", lw=0, zorder=0)
     names = [run.names[run.joint.random[i]][:_MAX_LABEL] for i in order]

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._problem.distributions import Distribution
 from . import digits, effects, facts, plots
+from .choices import Choices, Value
 from .criterion import Breach, listed, with_unit
 from .dossier import Dossier
 from .marginals import Marginal, marginals
 from .markup import Html, bar, joined, lead, note, picture, table, tag, verbatim
-from .unanswered import Cause, Counting, Place
+from .unanswered import Cause, Condition, Counting, Place
 
 # Failure points side by side in one table, and cuts through them side by side in one picture.
 _REGIONS_ABREAST, _MAX_CUTS = 4, 3
@@ -94,11 +95,14 @@ def inputs(dossier: Dossier, unused: Sequence[str] = ()) -> Iterator[Html]:
     laws, rows = marginals(dossier.run), list[Sequence[object]]()
     for i, (name, entry) in enumerate(dossier.run.outcome.problem.inputs.items()):
         label = f"{name} (reaches no solver)" if name in unused else name
+        choices = dossier.choices.get(name)
         if i in laws:
-            quantiles = laws[i].at([-_SCORE_OF_95, 0, _SCORE_OF_95])
-            rows.append([label, _described(entry), *(_input_value(laws[i], value) for value in quantiles)])
+            quantiles = [_input_value(laws[i], choices, x) for x in laws[i].at([-_SCORE_OF_95, 0, _SCORE_OF_95])]
+            quantiles = ["", quantiles[1], ""] if choices and choices.labels else quantiles
+            is_listed = choices and repr(entry).startswith("Discrete")
+            rows.append([label, choices.words() if choices and is_listed else _described(entry), *quantiles])
         else:
-            rows.append([label, "constant", "", digits.exact(entry), ""])
+            rows.append([label, "constant", "", _as_given(choices.values[0] if choices else entry), ""])
     yield table(["Input", "Distribution", "5%", "Median", "95%"], rows)
     if (found := dossier.correlations) is None:
         yield tag("p", "The inputs are independent.")
@@ -114,9 +118,15 @@ def _described(law: Distribution) -> str:
     return re.sub(r"=(-?\d[\d.]*(?:e[-+]?\d+)?)", lambda match: f"\u00a0=\u00a0{digits.exact(float(match[1]))}", text)
 
 
-def _input_value(law: Marginal, value: float) -> str:
+def _input_value(law: Marginal, choices: Choices | None, number: float) -> str:
     """To a tenth of the input's deviation, or finer."""
-    return digits.within(value, law.spread / 5)
+    if choices is None:
+        return digits.within(number, law.spread / 5)
+    return _as_given(choices.shown(float(number)))
+
+
+def _as_given(value: Value) -> str:
+    return value if isinstance(value, str) else digits.exact(value)
 
 
 def failures(dossier: Dossier) -> Iterator[Html]:
@@ -130,11 +140,13 @@ def failures(dossier: Dossier) -> Iterator[Html]:
     if facts.is_explained(run) and dossier.regions:
         yield tag("h3", "Most likely failure points")
         yield lead(
-            "One for each region of failure, found on the surrogate. In brackets is each input's normal score: for a "
-            "normal input, its deviations from the mean. Distance is that of the whole point, in the same measure."
+            "One for each region of failure, found on the surrogate. In brackets is each continuous input's normal "
+            "score: for a normal input, its deviations from the mean. Distance is that of the whole point, in the same "
+            "measure."
         )
         for first in range(0, len(dossier.regions), _REGIONS_ABREAST):
             yield _regions(dossier, range(first, min(first + _REGIONS_ABREAST, len(dossier.regions))))
+    yield from _by_value(dossier)
     if plots.has_boundary(run):
         yield _boundary(dossier)
     yield tag("h3", "Evaluations that broke a limit")
@@ -161,8 +173,30 @@ def _regions(dossier: Dossier, chosen: range) -> Html:
     for i, law in marginals(run).items():
         values = [region.point[run.names[i]] for region in regions]
         scores = [f"{z:+.1f}".replace("-", "−") if abs(z) > 0.05 else "0.0" for z in law.scores(np.array(values))]
-        rows.append([run.names[i], *(f"{_input_value(law, x)} ({z})" for x, z in zip(values, scores, strict=True))])
+        choices = dossier.choices.get(run.names[i])
+        cells = [_input_value(law, choices, x) + f" ({z})" * (not choices) for x, z in zip(values, scores, strict=True)]
+        rows.append([run.names[i], *cells])
     return table(["", *(f"Point {i + 1}" for i in chosen)], rows)
+
+
+def _by_value(dossier: Dossier) -> Iterator[Html]:
+    if not dossier.value_shares:
+        return
+    probability = dossier.run.outcome.answer.probability
+    yield tag("h3", "By the value of each discrete input")
+    for name, shares in dossier.value_shares.items():
+        rows = [
+            [
+                _as_given(found.value),
+                digits.probability(found.probability),
+                f"about {digits.probability(min(probability * found.share / found.probability, 1))}"
+                * (found.share >= _LEAST_SHARE),
+                _share_bar(found.share),
+            ]
+            for found in shares
+        ]
+        if len(dossier.choices[name].values) > 1 and rows:
+            yield table([name, "Probability", "P_F given this value", "Share of P_F"], rows)
 
 
 def _broken(dossier: Dossier, breaks: Sequence[Breach]) -> Html:
@@ -181,7 +215,9 @@ def _boundary(dossier: Dossier) -> Html:
             f", the two inputs that matter most. The others are held at {held}, so the cross marks the medians of "
             "these two alone"
         )
-    panels = [partial(plots.boundary, run, units=dossier.units, region=i) for i in range(num_cuts)]
+    panels = [
+        partial(plots.boundary, run, choices=dossier.choices, units=dossier.units, region=i) for i in range(num_cuts)
+    ]
     return picture("failure boundary", panels, 3.2, f"{caption}.")
 
 
@@ -200,9 +236,11 @@ def sensitivities(dossier: Dossier) -> Iterator[Html]:
         rows = [
             [
                 effect.input,
-                digits.significant(effect.step),
-                relative(effect.shift),
-                relative(effect.scatter),
+                *(
+                    ["discrete", "", ""]
+                    if effect.step is None
+                    else [digits.significant(effect.step), relative(effect.shift), relative(effect.scatter)]
+                ),
                 _share_bar(dossier.importances[effect.input]) if dossier.importances else "",
             ]
             for effect in dossier.effects
@@ -211,8 +249,10 @@ def sensitivities(dossier: Dossier) -> Iterator[Html]:
             rows.append(["The solver's own scatter", "", "", "", _share_bar(dossier.scatter_share)])
         yield table(["Input", "Shift", "Change for the shift", "Change for more scatter", "Importance"], rows)
         yield note(
-            "Importance is the input's share of the direction that leads to failure. The changes are to first order "
-            "in the reliability index, and come from the surrogate with no further evaluation."
+            "Importance is the input's share of the direction that leads to failure"
+            + ", or for a discrete input, of the failure's rarity" * bool(dossier.choices)
+            + ". The changes are to first order in the reliability index, and come from the surrogate with no further "
+            "evaluation."
         )
     moves = []
     for breach, found in zip(dossier.breaches, dossier.exposures or (), strict=False):
@@ -249,7 +289,7 @@ def no_answer(dossier: Dossier | None, causes: Sequence[Cause], num_evaluations:
             groups.append(("other causes", rest))
         yield picture(
             "where there was no answer",
-            [partial(plots.unanswered_strips, dossier.run, groups=groups)],
+            [partial(plots.unanswered_strips, dossier.run, groups=groups, choices=dossier.choices)],
             plots.strips_height(dossier.run),
             "Where the evaluations lie along each input. Those inputs are shown that best set them apart.",
         )
@@ -282,11 +322,15 @@ def _counting(found: Counting) -> Iterator[Html]:
 def _place(place: Place | None, count: int) -> str:
     if place is None:
         return "No range of one input sets these apart from the rest." if count > 2 else "Too few to say where."
-    bounds = listed(
-        f"{c.input} {'at least' if c.side == 'above' else 'at most'} {digits.bound(c.value, c.side == 'below')}"
-        for c in place.conditions
-    )
+    bounds = listed(map(_condition, place.conditions))
     return f"All have {bounds}. Of the evaluations that answered, {place.num_answered or 'none'} lay there."
+
+
+def _condition(found: Condition) -> str:
+    if isinstance(found.value, list):
+        return f"{found.input} {' or '.join(map(str, found.value))}"
+    edge = digits.bound(found.value, found.side == "below") if isinstance(found.value, float) else found.value
+    return f"{found.input} {'at least' if found.side == 'above' else 'at most'} {edge}"
 
 
 def verification(dossier: Dossier) -> Iterator[Html]:

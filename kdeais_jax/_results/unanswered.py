@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._estimators.integration import integrate
 from .._jax.compiling import compiled
 from .._surrogate.system import Surrogate
 from .analysis import Analysis
+from .choices import Choices, Value
 
 # The readings are quoted to two digits, which this relative error and a quarter of a million points at most allow.
 _PRECISION, _MAX_REPLICATES = 0.01, 64
@@ -30,8 +31,8 @@ _NUMBER = re.compile(
 @dataclass(frozen=True)
 class Condition:
     input: str
-    side: str  # "below" or "above"; the value itself is included
-    value: float
+    side: str  # "below" or "above", which include the value itself; or "among" a list of labels
+    value: Value | list[Value]
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def has_region(run: Analysis) -> bool:
     return bool(surrogate.models_crashes and surrogate.crashes_have_region)
 
 
-def counting(run: Analysis) -> Counting | None:
+def counting(run: Analysis, choices: Mapping[str, Choices] | None = None) -> Counting | None:
     """None if every evaluation gave an answer."""
     silent, x = run.outcome.unanswered, run.outcome.evaluations.x
     if not silent.any():
@@ -83,7 +84,7 @@ def counting(run: Analysis) -> Counting | None:
         share=share,
         probability_if_failures=most,
         probability_if_safe=least,
-        where=place_of(run.names, x[silent], x[~silent]),
+        where=place_of(run.names, x[silent], x[~silent], choices),
     )
 
 
@@ -106,6 +107,7 @@ def causes(
     messages: Sequence[str],
     x: Float[np.ndarray, "silent inputs"],
     answered: Float[np.ndarray, "answered inputs"],
+    choices: Mapping[str, Choices] | None = None,
 ) -> list[Cause]:
     """Group the messages, the commonest first."""
     groups: dict[tuple[str, ...], list[int]] = {}
@@ -115,26 +117,47 @@ def causes(
         gist = tuple(line for line, _ in itertools.groupby(" ".join(line.split()) for line in lines))
         groups.setdefault(gist, []).append(row)
     return [
-        Cause(message=messages[rows[0]], evaluations=[ids[i] for i in rows], where=place_of(names, x[rows], answered))
+        Cause(
+            message=messages[rows[0]],
+            evaluations=[ids[i] for i in rows],
+            where=place_of(names, x[rows], answered, choices),
+        )
         for rows in sorted(groups.values(), key=len, reverse=True)
     ]
 
 
 def place_of(
-    names: Sequence[str], group: Float[np.ndarray, "group inputs"], others: Float[np.ndarray, "others inputs"]
+    names: Sequence[str],
+    group: Float[np.ndarray, "group inputs"],
+    others: Float[np.ndarray, "others inputs"],
+    choices: Mapping[str, Choices] | None = None,
 ) -> Place | None:
-    """The bounds on an input or two that hold all of ``group``, and shut out the most of ``others``."""
-    conditions: list[Condition] = []
-    # An upper bound on x is a lower bound on -x.
-    edges, others = np.hstack([group, -group]).min(axis=0), np.hstack([others, -others])
-    while len(conditions) < _MAX_CONDITIONS and len(others):
-        inside = others >= edges
-        best = int(inside.sum(axis=0).argmin())
-        size, left = len(group), int(inside[:, best].sum())
-        if len(edges) * math.comb(size + left, size) / math.comb(size + len(others), size) > _CHANCE:
+    """The conditions on an input or two that hold all of ``group``, and shut out the most of ``others``."""
+    options = [
+        option
+        for i, name in enumerate(names)
+        for option in _conditions(name, group[:, i], others[:, i], (choices or {}).get(name))
+    ]
+    conditions, left, size = list[Condition](), np.ones(len(others), bool), len(group)
+    while len(conditions) < _MAX_CONDITIONS and left.any():
+        condition, inside, num_alike = min(options, key=lambda option: np.sum(option[1] & left))
+        before, after = int(left.sum()), int(np.sum(inside & left))
+        if len(options) * num_alike * math.comb(size + after, size) / math.comb(size + before, size) > _CHANCE:
             break
-        is_upper, column = divmod(best, len(names))
-        value = float(-edges[best] if is_upper else edges[best])
-        conditions.append(Condition(input=names[column], side="below" if is_upper else "above", value=value))
-        others = others[inside[:, best]]
-    return Place(conditions=conditions, num_answered=len(others)) if conditions else None
+        conditions.append(condition)
+        left &= inside
+    return Place(conditions=conditions, num_answered=int(left.sum())) if conditions else None
+
+
+def _conditions(
+    name: str, group: np.ndarray, others: np.ndarray, choices: Choices | None
+) -> list[tuple[Condition, Bool[np.ndarray, " others"], int]]:
+    """Each that the whole group meets, with the others that meet it, and how many like it might have been found."""
+    if choices and choices.labels:
+        held = [choices.shown(number) for number in np.unique(group).tolist()]
+        return [(Condition(name, "among", held), np.isin(others, group), math.comb(len(choices.values), len(held)))]
+    low, high = (choices.shown(end) if choices else end for end in (float(group.min()), float(group.max())))
+    return [
+        (Condition(name, "above", low), others >= group.min(), 1),
+        (Condition(name, "below", high), others <= group.max(), 1),
+    ]

@@ -13,12 +13,15 @@ from .._drivers.estimate import drive
 from .._drivers.executors import Workers
 from .._drivers.logbook import Logbook
 from .._drivers.search import Search, SolverError
-from .folder import EVALUATIONS, REPORT, RESULT, opened, write_atomically, write_provenance
+from .._problem import checks as check
+from .._results.choices import Value
+from .folder import EVALUATIONS, REPORT, RESULT, columns_of, opened, write_atomically, write_provenance
 from .report import render
 from .schema import Simulator
 from .standing import Standing
+from .stored import Columns
 from .study import Study
-from .tables import Row, as_csv, read_results
+from .tables import Row, as_csv, label_of, read_results
 
 
 def run(study: Study, folder: Path, same_solver: bool, warn: Callable[[str], None]) -> Standing:
@@ -79,33 +82,35 @@ def ask(study: Study, folder: Path) -> tuple[str, int]:
     """The outstanding points as CSV, with a blank column for each named output, and their number."""
     with opened(study, folder, None) as session:
         points = session.ask()
-    rows = [[id, *x.tolist(), *[""] * len(study.units)] for id, x in points.items()]
-    return as_csv(["id", *study.problem.names, *study.units], rows), len(points)
+    rows = [[id, *study.shown(x).values(), *[""] * len(study.units)] for id, x in points.items()]
+    return as_csv(["id", *study.problem.names, *study.units], rows, verbatim=True), len(points)
 
 
 def tell(study: Study, folder: Path, results: Path) -> Standing:
     """Record a file of results: all of it, or none if any row is wrong."""
-    rows = [row for row in read_results(results, study.problem.names, study.units) if row.output is not None]
+    rows = read_results(results, study.problem.names, study.units, study.labels)
+    rows = [row for row in rows if row.output is not None]
     if not rows:
         raise ValueError(f"{results} has no row with an output.")
     with opened(study, folder, None) as session:
         for target in (session.book.rehearsal(), session.book):
-            _enter(rows, target, results)
+            _enter(rows, target, results, study, columns_of(session))
         session.book.require_space()
         return publish(session, folder)
 
 
-def _enter(rows: list[Row], book: Logbook, source: Path) -> None:
+def _enter(rows: list[Row], book: Logbook, source: Path, study: Study, columns: Columns) -> None:
     problem = book.problem
     constants = {name: value for name, value in problem.inputs.items() if isinstance(value, float)}
     earlier = []
     for row in rows:
         try:
             if row.id is not None:
-                _require_same_point(row, book)
+                if row.id in book.points:
+                    _require_same_point(row, columns.shown(book.points[row.id]), study)
                 book.tell(row.id, row.output, "reported as failed")
                 continue
-            values = constants | {name: value for name, (value, _) in row.inputs.items()}
+            values = constants | {name: _number(study, name, *cell) for name, cell in row.inputs.items()}
             if missing := [name for name in problem.names if name not in values]:
                 raise ValueError(f"with no id a row needs every input, but this lacks {', '.join(missing)}.")
             earlier.append([values[name] for name in problem.names])
@@ -116,14 +121,30 @@ def _enter(rows: list[Row], book: Logbook, source: Path) -> None:
         book.add_earlier(np.array(earlier), [row.output for row in rows if row.id is None])
 
 
-def _require_same_point(row: Row, book: Logbook) -> None:
+def _number(study: Study, name: str, value: float | str, last_digit: float) -> float:
+    """What the core has for a cell. A discrete value may have lost digits, as long as four are left."""
+    choices = study.choices.get(name)
+    if isinstance(value, str):
+        check.one_of(name, value, study.labels[name])
+        return study.choices[name].numbers[study.labels[name].index(value)]
+    allowed = np.array(choices.numbers if choices else ())
+    near = allowed[np.abs(allowed - value) <= min(last_digit / 2, 1e-3 * abs(value))]
+    return near.item() if len(near) == 1 else value
+
+
+def _require_same_point(row: Row, asked: dict[str, Value], study: Study) -> None:
     """Catch a sheet that was sorted by one column alone, or that belongs to another study."""
-    if row.id not in book.points:
-        return
-    asked = dict(zip(book.problem.names, book.points[row.id].x, strict=True))
     for name, (value, last_digit) in row.inputs.items():
-        if abs(value - asked[name]) > last_digit + 1e-3 * abs(asked[name]):
+        wanted = asked[name]
+        if isinstance(value, str) or isinstance(wanted, str):
+            differs = label_of(str(value), [str(wanted), *study.labels.get(name, ())]) != str(wanted)
+        else:
+            # The next whole number is another value, and no rounding.
+            slack = last_digit / 2 if name in study.choices else last_digit + 1e-3 * abs(wanted)
+            differs = abs(value - wanted) > slack * (1 + 1e-9)
+        if differs:
+            wanted, value = (v if isinstance(v, str) else f"{v:.8g}" for v in (wanted, value))
             raise ValueError(
-                f"point {row.id} was asked with {name} = {asked[name]:.8g}, not {value:.8g}. If that is "
-                "what was really run, give the row without an id."
+                f"point {row.id} was asked with {name} = {wanted}, not {value}. If that is what was really run, give "
+                "the row without an id."
             )

@@ -1,6 +1,6 @@
 """Call ``function = "file.py:name"`` on one point. A script, so that it can be timed out and killed.
 
-Arguments: the study's folder, the file or module, the function's name, the output file, then x.
+Arguments: the study's folder, the file or module, the function's name, the output file, then x in JSON.
 The user's own interpreter may run it, so it needs only the standard library of an old Python 3.
 """
 
@@ -51,9 +51,10 @@ def _words(value: Any) -> str:
 
 def main(study_dir: str, source: str, name: str, output: str, *words: str) -> None:
     os.environ.setdefault("JAX_ENABLE_X64", "1")
-    x: Any = [float(word) for word in words]
+    x: Any = [json.loads(word) for word in words]
     if importlib.util.find_spec("numpy"):
-        x = importlib.import_module("numpy").array(x)
+        # An array of objects keeps a whole number whole, and a label as text.
+        x = importlib.import_module("numpy").array(x, float if all(type(value) is float for value in x) else object)
     path = os.path.join(study_dir, source)
     sys.path[:0], sys.argv[:] = [os.path.dirname(path), study_dir], [source]
     # A cached file is judged by its size and its second, so it could hide an edit.

@@ -11,6 +11,7 @@ from .._drivers.search import SolverError
 from .._jax.compiling import numerics
 from .._problem.joint import describe_marginals
 from .._problem.problem import joint_of, limits_of
+from .._results.choices import MAX_LISTED
 from .fields import SCORES, Spread
 from .study import Study, in_study_words
 
@@ -52,11 +53,17 @@ def _inputs_table(study: Study, spreads: dict[str, Spread]) -> str:
     joint = joint_of(study.problem)
     with numerics("float64"):
         figures = dict(zip(joint.random, np.asarray(describe_marginals(joint)), strict=True))
-    rows = [
-        [name, *([f"{value:.5g}" for value in figures[i]] if i in figures else [f"{spread.median:.5g}", "constant"])]
-        for i, (name, spread) in enumerate(spreads.items())
-    ]
-    return _table([["Input", "mean", "std", "0.1%", "5%", "median", "95%", "99.9%"], *rows], width=12)
+    rows, lines = [["Input", "mean", "std", "0.1%", "5%", "median", "95%", "99.9%"]], []
+    for i, (name, spread) in enumerate(spreads.items()):
+        if i not in figures:
+            rows.append([name, f"{spread.median:.5g}", "constant"])
+        elif name not in study.labels:
+            rows.append([name, *(f"{value:.5g}" for value in figures[i])])
+        if spread.choices and (name in study.labels or len(spread.choices.values) <= MAX_LISTED):
+            lines.append(f"{name} is {spread.choices.words()}.")
+        if name in study.labels:
+            lines[-1] += f" At the medians it is {spread.shown(spread.median)}."
+    return "\n\n".join(filter(None, [_table(rows, width=12) * (len(rows) > 1), "\n".join(lines)]))
 
 
 def _outputs_table(study: Study, output: np.ndarray | None) -> str:
@@ -83,7 +90,7 @@ def _changes_of_sign(study: Study, spreads: dict[str, Spread]) -> Iterator[str]:
     """A run looks far into the tails, where a normal thickness is negative."""
     for name, spread in spreads.items():
         scores = np.abs(SCORES[np.array(spread.values) * spread.median < 0])
-        if scores.size and scores.min() > _CENTRED:
+        if scores.size and not spread.choices and scores.min() > _CENTRED:
             sign, side = ("negative", "lower") if spread.median > 0 else ("positive", "upper")
             yield (
                 f"{name} turns {sign} about {scores.min():.2g} standard deviations from its median, where a run may "

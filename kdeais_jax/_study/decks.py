@@ -34,12 +34,19 @@ class Deck:
         data = read_bytes(path, MAX_TEMPLATE_BYTES)
         found = unicode_encoding(data)
         text = data.decode(found or "latin-1", "replace")
+        template = placeholders.deck(text, path.name)
+        for field in () if found else template.fields:
+            if field.spread and not all(str(value).isascii() for value in field.spread.allowed):
+                raise ValueError(
+                    f"{path.name} is in some code page, so the labels of {field.name}, which are not all ASCII, cannot "
+                    "be written in it. Save it as UTF-8."
+                )
         return Deck(
             source=path,
             name=path.stem if path.suffix in _TEMPLATE_SUFFIXES else path.name,
             text=text,
             encoding="utf-8" if found else "latin-1",
-            template=placeholders.deck(text, path.name),
+            template=template,
             executable=os.access(path, os.X_OK),
         )
 

@@ -8,14 +8,20 @@ from typing import Literal
 
 import numpy as np
 
+from .._results.choices import Choices, Value
+
 # The normal scores that a run may visit.
 SCORES = np.linspace(-9, 9, 145)
 # A number that is squeezed into its columns may move by this share of its input's scatter.
 _SQUEEZE = 0.01
 # Steps of this share of the scatter move a boundary at 4 deviations enough to change P_F by a tenth.
 _COARSE = 0.05
+# A discrete value that is written to within this share of itself is still that value.
+_EXACT = 1e-6
 # Rounding is judged within these scores. Further out, a bounded input hardly moves at all.
 _BULK = 2.5
+# A format is tried on each value of a discrete input that has no more than this.
+_MAX_CHECKED = 1000
 _FORMAT = re.compile(
     r"(?:.?(?P<align>[<>=^]))?(?P<sign>[-+ ]?)z?#?0?(?P<width>\d*)[,_]?(?:\.(?P<digits>\d+))?(?P<type>.?)"
 )
@@ -31,6 +37,16 @@ class Spread:
 
     values: tuple[float, ...]
     whole: bool = False
+    choices: Choices | None = None  # if it is discrete
+
+    def shown(self, value: float) -> Value:
+        return value if self.choices is None else self.choices.shown(value)
+
+    @property
+    def allowed(self) -> tuple[Value, ...]:
+        """A discrete input's values, or some from all over its range if they are very many."""
+        values = self.choices.values if self.choices else ()
+        return values if len(values) <= _MAX_CHECKED else tuple(map(self.shown, self.values))
 
     @property
     def is_constant(self) -> bool:
@@ -66,36 +82,43 @@ class Field:
         return int(self._part("width") or 0)
 
     @property
+    def is_label(self) -> bool:
+        return bool(self.spread and self.spread.choices and self.spread.choices.labels)
+
+    @property
     def sets_itself_apart(self) -> bool:
         return bool(self.width or self._part("sign"))
 
-    def text(self, value: float | str) -> str:
+    def text(self, value: Value) -> str:
         """With no format a number has every digit. One that is too wide for its columns loses decimals."""
-        if not isinstance(value, float):
+        if self.spread is None and not isinstance(value, float):
             return format(value, self.format)
         text = self._as_asked(value)
         if self.layout == "free" or not 0 < self.width < len(text):
             return text
-        if (squeezed := self._squeezed(value)) is not None:
+        if not isinstance(value, str) and (squeezed := self._squeezed(value)) is not None:
             return format(squeezed, f"{'<' if self._part('align') == '<' else '>'}{self.width}")
         if self.layout == "fixed":
+            others = "" if isinstance(value, str) else f", change its units, or truncate {self.name}"
             raise ValueError(
                 f"{self.written} in {self.where} has {self.width} columns, too few for {text.strip()}, which a run "
-                f"may reach. The fields after it would shift. Widen it, change its units, or truncate {self.name}."
+                f"may reach. The fields after it would shift. Widen it{others}."
             )
         return text
 
     def warnings(self) -> Iterator[str]:
-        """What may go wrong over the range of a run. Raises for an overflow that cannot be mended."""
+        """What may go wrong over the range of a run. Raises for an overflow, or a value that is not allowed."""
         if self.spread is None:
             return
-        widest = max((self.text(value) for value in self.spread.within(math.inf)), key=len)
+        for allowed in self.spread.allowed:
+            self._require_unchanged(allowed)
+        widest = max(map(self.text, self.spread.allowed or self.spread.within(math.inf)), key=len)
         if self.layout == "either" and 0 < self.width < len(widest):
             yield (
                 f"{self.written} in {self.where} can be wider than its {self.width} columns, as {widest} is. If the "
                 "solver reads fixed columns, widen it; if not, leave the width out."
             )
-        for value in self.spread.within(_BULK):
+        for value in () if self.spread.choices else self.spread.within(_BULK):
             step, scatter = self._step(value), self._scatter(value)
             error = abs(math.remainder(value, step)) if step else 0.0
             if self.spread.is_constant and error > _COARSE * scatter:
@@ -108,6 +131,18 @@ class Field:
                 )
                 return
 
+    def _require_unchanged(self, value: Value) -> None:
+        if isinstance(value, str):
+            is_changed = value not in self.text(value)
+        else:
+            step = self._step(value)
+            is_changed = step > 0 and abs(math.remainder(value, step)) > _EXACT * abs(value)
+        if is_changed:
+            raise ValueError(
+                f"{self.written} in {self.where} would write {value} as {self.text(value).strip()}, which is not the "
+                f"same value of {self.name}. Give it more digits, or no format."
+            )
+
     def _part(self, name: str) -> str:
         match = _FORMAT.fullmatch(self.format)
         return (match and match[name]) or ""
@@ -115,12 +150,16 @@ class Field:
     def _is_integer(self) -> bool:
         if self.spread is None or self._part("digits"):
             return False
+        possible = self.spread.choices.values if self.spread.choices else self.spread.values[:1]
         if self._part("type") == "d":
-            return self.spread.whole or (self.spread.is_constant and self.spread.values[0] % 1 == 0)
-        return self.spread.whole and not self._part("type")
+            is_fixed = self.spread.choices is not None or self.spread.is_constant
+            return self.spread.whole or (is_fixed and all(not isinstance(v, str) and v % 1 == 0 for v in possible))
+        return (self.spread.whole or isinstance(possible[0], int)) and not self._part("type")
 
-    def _as_asked(self, value: float) -> str:
-        return format(round(value) if self._is_integer() else value, self.format)
+    def _as_asked(self, value: Value) -> str:
+        if not isinstance(value, str):
+            value = round(value) if self._is_integer() else float(value)
+        return format(value, self.format)
 
     def _step(self, value: float) -> float:
         """The gap between the numbers that the format can write, near this value."""
@@ -148,6 +187,7 @@ class Field:
         plain = [f"{value:{sign}#.{n}f}" for n in decimals]
         plain += [re.sub(r"e\+?(-?)0*(?=\d)", rf"{letter}\1", f"{value:{sign}#.{n}e}") for n in decimals]
         allowed = max(self._step(value) / 2, _SQUEEZE * self._scatter(value))
+        allowed = _EXACT * abs(value) if self.spread and self.spread.choices else allowed
         for forms in (plain, [re.sub(r"^([+-]?)0(?=\.\d)", r"\1", form) for form in plain]):
             fitting = [form for form in forms if len(form) <= self.width]
             best = min(fitting, key=lambda form: abs(float(form) - value), default=None)

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._drivers.journal import Journal, read_records
+from .._drivers.journal import read_records
 from .._drivers.search import Search
 from .._problem.problem import limits_of
 from .schema import StudyFile, validated
 from .solver import Solver
+from .stored import Columns, StudyJournal
 from .study import Study, in_study_words
 from .tables import as_csv
 
@@ -40,7 +41,7 @@ def opened(
 ) -> Iterator[Search]:
     """The folder's session, locked for writing. The table of evaluations is kept up on any exit."""
     with in_study_words(), study.session() as session:
-        session.book.attach(Journal(folder / JOURNAL, study.problem.names, fingerprint, same_solver))
+        session.book.attach(StudyJournal(folder / JOURNAL, study, fingerprint, same_solver))
         write_atomically(folder / SETTINGS, study.file.as_json())
         try:
             yield session
@@ -70,9 +71,16 @@ def inspected(folder: Path) -> Search:
     """The folder's session as it stands, read without the lock and never written back."""
     if not (folder / JOURNAL).is_file() or not (folder / SETTINGS).is_file():
         raise ValueError(f"{folder} is not a study's folder: it has no {JOURNAL} and {SETTINGS}.")
-    session = Study.of(stored_file(folder), folder / SETTINGS).session()
-    session.book.replay(read_records(folder / JOURNAL)[0][1:])
+    study = Study.of(stored_file(folder), folder / SETTINGS)
+    session = study.session()
+    session.book.replay(Columns(study).read(read_records(folder / JOURNAL)[0][1:]))
     return session
+
+
+def columns_of(session: Search) -> Columns:
+    """Of a session that is `opened`."""
+    assert isinstance(session.book.journal, StudyJournal)
+    return session.book.journal.columns
 
 
 def _evaluations_table(session: Search) -> str:
@@ -82,7 +90,7 @@ def _evaluations_table(session: Search) -> str:
     rows = [
         [
             point.id,
-            *point.x.tolist(),
+            *columns_of(session).shown(point).values(),
             *(["failed"] * len(outputs) if point.output is None else point.output.tolist()),
             point.role,
             point.details.get("seconds", ""),

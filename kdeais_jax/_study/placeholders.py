@@ -115,17 +115,19 @@ class Placeholders:
         return "free" if re.search(r"[,;=:(\[\t] *$", before) or re.match(r" *[,;)\]\t]", after) else "either"
 
     def _require_clear(self, field: Field, touching: str | Field | None) -> None:
+        example = _BUILT_IN.get(field.name, field.spread.allowed[0] if field.spread and field.spread.choices else 1.0)
         try:
-            replace(field, layout="free").text(_BUILT_IN.get(field.name, 1.0))
+            replace(field, layout="free").text(example)
         except ValueError:
-            hint = ", and d is for whole constants" * field.format.endswith("d")
+            valid = ":<8" if isinstance(example, str) else ":.6e"
+            hint = ", and d is for whole constants and whole discrete values" * field.format.endswith("d")
             raise ValueError(
                 f"{field.written} in {field.where} has no valid format; one such is "
-                f"{self.spelt(field.name + ':.6e')}{hint}."
+                f"{self.spelt(field.name + valid)}{hint}."
             ) from None
         if not isinstance(touching, Field) or touching.width or field.sets_itself_apart:
             return
-        if {touching.name, field.name} <= self._inputs.keys():
+        if {touching.name, field.name} <= self._inputs.keys() and not (touching.is_label or field.is_label):
             raise ValueError(
                 f"{touching.written}{field.written} in {field.where} runs two numbers together. Put a separator "
                 "between them, or give each a width."

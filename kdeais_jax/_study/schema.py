@@ -193,10 +193,15 @@ def _with_numbers(study: dict[str, Any], change: Callable[[Any], Any]) -> dict[s
 
     def changed(value: Any) -> Any:
         if isinstance(value, dict):
-            return {key: changed(entry) for key, entry in value.items()}
+            return {key: entry if _is_choices(key, entry) else changed(entry) for key, entry in value.items()}
         return [changed(entry) for entry in value] if isinstance(value, list) else change(value)
 
     return {key: changed(value) if key in ("inputs", "failure") else value for key, value in study.items()}
+
+
+def _is_choices(key: str, entry: Any) -> bool:
+    """Among these, "inf" is a label."""
+    return key.strip().lower() == "values" and isinstance(entry, list)
 
 
 def validated(raw: Any, source: object) -> StudyFile:

@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from .._results.choices import Value
 from . import supervisor
 from .decks import Deck, Reach, reach
 from .fields import Spread
@@ -49,8 +50,9 @@ class Solver:
     ) -> None:
         self.names, self.study_dir, self.folder = list(names), study_dir, folder
         self._settings, self._reader = settings, Reader(settings, outputs)
+        self._spreads = dict(spreads or {})
         self._threads = {name: os.environ.get(name) for name in _THREAD_VARIABLES}
-        placeholders = Placeholders({name: (spreads or {}).get(name) for name in names}, settings.delimiters)
+        placeholders = Placeholders({name: self._spreads.get(name) for name in names}, settings.delimiters)
         templates = [settings.template] if isinstance(settings.template, str) else settings.template
         self._decks = [Deck.read(existing(name, study_dir), placeholders) for name in templates]
         self._copies = [existing(name, study_dir) for name in settings.files]
@@ -77,7 +79,7 @@ class Solver:
         # Its own session, so that a signal to ours does not reach it.
         ended = subprocess.run(
             [sys.executable, "-P", supervisor.__file__],  # -P keeps this folder's everyday names off the path.
-            input=json.dumps(self._job(id, [float(value) for value in x], folder)),
+            input=json.dumps(self._job(id, self._shown(x), folder)),
             capture_output=True,
             text=True,
             env=self._environment(),
@@ -123,12 +125,17 @@ class Solver:
     def resume(self) -> None:
         (self.folder / supervisor.CANCEL).unlink(missing_ok=True)
 
-    def _job(self, id: int, point: list[float], folder: Path) -> dict[str, Any]:
+    def _shown(self, x: Any) -> list[Value]:
+        pairs = zip(map(self._spreads.get, self.names), map(float, x), strict=True)
+        return [spread.shown(value) if spread else value for spread, value in pairs]
+
+    def _job(self, id: int, point: list[Value], folder: Path) -> dict[str, Any]:
         values = self._values(id, point)
         executables = [deck.name for deck in self._decks if deck.executable]
         if self._function:
             script, output = Path(__file__).with_name("call_function.py"), folder / FUNCTION_OUTPUT
-            command = list(map(str, [self._python(), script, self.study_dir, *self._function, output, *point]))
+            command = list(map(str, [self._python(), script, self.study_dir, *self._function, output]))
+            command += map(json.dumps, point)
         else:
             program, *arguments = (word.fill(values) for word in self._words)
             if self._is_brought(program):
@@ -146,7 +153,7 @@ class Solver:
             "executables": executables,
         }
 
-    def _values(self, id: int, point: Sequence[float]) -> dict[str, Any]:
+    def _values(self, id: int, point: Sequence[Value]) -> dict[str, Any]:
         return dict(zip(self.names, point, strict=True)) | {"study_dir": str(self.study_dir), "id": id}
 
     def _environment(self) -> dict[str, str]:

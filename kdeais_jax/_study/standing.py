@@ -14,6 +14,7 @@ from .._results.dossier import Dossier
 from .._results.result import Result, analysis_of
 from .folder import stored_file
 from .record import provenance_of, record_of, solver_changes
+from .study import Study
 
 
 class Standing:
@@ -32,6 +33,7 @@ class Standing:
         self.record = record_of(session, folder, file, provenance, self.counts)
         self.unused_inputs = [name for name in provenance.unused_inputs if name in self.names]
         self._units = {name: output.unit for name, output in (file.outputs or {}).items() if output.unit}
+        self._study = Study.of(file, folder)
         self._warnings = [*provenance.warnings, *solver_changes(folder)]
 
     @property
@@ -60,7 +62,7 @@ class Standing:
         # A result keeps the evaluations in the journal's order, but may pass over some.
         points = iter(self._told)
         ids = [next(point.id for point in points if np.array_equal(point.x, x)) for x in self.result.x]
-        return Dossier(analysis_of(self.result), self._units, ids)
+        return Dossier(analysis_of(self.result), self._units, ids, self._study.choices)
 
     @cached_property
     def causes(self) -> list[unanswered.Cause]:
@@ -74,6 +76,7 @@ class Standing:
             messages=[point.details.get("error", "no cause was recorded") for point in silent],
             x=located(silent),
             answered=located([point for point in self._told if point.output is not None]),
+            choices=self._study.choices,
         )
 
     @property

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,27 +14,14 @@ from .._drivers.search import Search, SolverError
 from .._jax.compiling import numerics
 from .._methods.config import Config, overridden
 from .._problem import checks as check
-from .._problem import distributions
-from .._problem.adapters import Truncated
 from .._problem.joint import Joint, to_physical
 from .._problem.problem import Problem
+from .._results.choices import Choices, Value, shown
 from .fields import SCORES, Spread
-from .schema import Correlation, StudyFile, lowered, read_study
+from .inputs import constant_of, input_of, truncation
+from .schema import Correlation, StudyFile, read_study
 from .solver import Solver
 
-_FAMILIES = {
-    family.__name__.lower(): family
-    for family in (
-        distributions.Normal,
-        distributions.LogNormal,
-        distributions.Uniform,
-        distributions.Gumbel,
-        distributions.Weibull,
-        distributions.Exponential,
-        distributions.Gamma,
-        distributions.Beta,
-    )
-}
 # These mean something else as a placeholder or as a column.
 _RESERVED = re.compile(r"id|output(_\d+)?|study_dir", re.IGNORECASE)
 _WORDS = [
@@ -42,6 +29,8 @@ _WORDS = [
     (r"\brank_correlation\b", "the rank correlation"),
     (r"\bfails_(below|above)\b", r"\1"),
     ("write None for no limit", "write -inf or inf for no limit"),
+    (r"\bDiscrete's (values|probabilities)", r"\1"),
+    (r"\bDiscrete has\b", "it has"),
     (r"\blimit_state (returned|must)", r"the solver \1"),
     (r'how they combine: system="series"', 'how they combine under [failure]: system = "series"'),
 ]
@@ -53,6 +42,7 @@ class Study:
     problem: Problem
     config: Config
     path: Path
+    choices: dict[str, Choices]  # of the discrete inputs
 
     @staticmethod
     def load(path: Path) -> "Study":
@@ -60,15 +50,18 @@ class Study:
 
     @staticmethod
     def of(file: StudyFile, path: Path) -> "Study":
-        inputs = {}
-        for name, entry in file.inputs.items():
+        failure, ranked = file.failure, file.correlation is not None and file.correlation.is_ranked
+        with _blaming(str(path)):
+            matrix = _matrix(file.correlation, list(file.inputs))
+        inputs, choices = {}, {}
+        for i, (name, entry) in enumerate(file.inputs.items()):
             with _blaming(f"{path}: [inputs] {name}"):
                 if _RESERVED.fullmatch(name.strip()):
                     raise ValueError("this name is reserved; choose another.")
-                inputs[name] = _input(entry)
+                is_correlated = matrix is not None and i < len(matrix) and np.count_nonzero(matrix[i]) > 1
+                inputs[name], found = input_of(entry, ("rank" if ranked else "pearson") if is_correlated else None)
+                choices |= {name: found} if found else {}
         with _blaming(str(path)):
-            failure, ranked = file.failure, file.correlation is not None and file.correlation.is_ranked
-            matrix = _matrix(file.correlation, list(inputs))
             problem = Problem(
                 inputs,
                 fails_below=_limits(file, "below"),
@@ -79,7 +72,7 @@ class Study:
                 failed_evaluations=failure.failed_evaluations.strip().lower(),
             )
         with _blaming(f"{path}: [run]"):
-            study = Study(file, problem, _config(file), path)
+            study = Study(file, problem, _config(file), path, choices)
             study.session()
         return study
 
@@ -106,9 +99,18 @@ class Study:
         """Each named output's unit."""
         return {name: output.unit for name, output in (self.file.outputs or {}).items()}
 
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """Of the inputs that have them."""
+        return {name: choices.labels for name, choices in self.choices.items() if choices.labels}
+
+    def shown(self, x: Iterable[float]) -> dict[str, Value]:
+        """A point as the solver sees it."""
+        return shown(self.choices, dict(zip(self.problem.names, map(float, x), strict=True)))
+
     def truncation(self, name: str, side: str) -> str:
         """The option that truncates an input on one side."""
-        return _truncation(type(self.problem.inputs[name]), side)
+        return truncation(type(self.problem.inputs[name]), side)
 
     def spreads(self) -> dict[str, Spread]:
         """The values that each input may take in a run."""
@@ -116,7 +118,7 @@ class Study:
         with numerics("float64"):
             values = np.asarray(to_physical(joint, np.outer(SCORES, np.ones(len(joint.random)))))
         return {
-            name: Spread(tuple(column.tolist()), whole=isinstance(_constant(entry), int))
+            name: Spread(tuple(column.tolist()), isinstance(constant_of(entry), int), self.choices.get(name))
             for (name, entry), column in zip(self.file.inputs.items(), values.T, strict=True)
         }
 
@@ -148,53 +150,6 @@ def _limits(file: StudyFile, side: str) -> Any:
     if file.outputs:
         return {name: getattr(output, side) for name, output in file.outputs.items()}
     return getattr(file.failure, side)
-
-
-def _constant(entry: Any) -> Any:
-    """A constant as it was written."""
-    return lowered(entry).get("value") if isinstance(entry, dict) else entry
-
-
-def _input(entry: Any) -> Any:
-    if not isinstance(entry, dict):
-        return check.number(
-            'An input that is not a table such as { distribution = "normal", mean = 0, std = 1 }', entry
-        )
-    parameters = lowered(entry)
-    if not isinstance(kind := parameters.pop("distribution", None), str):
-        raise ValueError(
-            f"needs a distribution, one of {', '.join(_FAMILIES)}; it has {', '.join(entry) or 'nothing'}."
-        )
-    kind = kind.strip().lower()
-    if kind == "constant":
-        check.known_options("A constant", parameters, ["value"])
-        return check.number("value", parameters.get("value"))
-    if kind.startswith("scipy."):
-        family = _scipy_family(kind.rpartition(".")[2])
-    else:
-        family = _FAMILIES[check.one_of("distribution", re.sub(r"[-_ ]", "", kind), [*_FAMILIES, "constant"])]
-    bounds = {side: parameters.pop(_truncation(family, side), None) for side in ("lower", "upper")}
-    law = family(**parameters)
-    return law if bounds == {"lower": None, "upper": None} else Truncated(law, **bounds)
-
-
-def _truncation(family: Any, side: str) -> str:
-    return f"truncated_{side}" if family in (distributions.Uniform, distributions.Beta) else side
-
-
-def _scipy_family(name: str) -> Any:
-    import scipy.stats
-
-    names = [key for key, value in vars(scipy.stats).items() if isinstance(value, scipy.stats.rv_continuous)]
-    family = getattr(scipy.stats, check.one_of("SciPy's distribution", name, names))
-    shapes = (family.shapes or "").replace(",", " ").split()
-
-    def frozen(**parameters: Any) -> Any:
-        check.known_options(f"scipy.{name}", parameters, [*(shape.lower() for shape in shapes), "loc", "scale"])
-        values = [check.number(shape, parameters.pop(shape.lower(), None), allow_infinite=True) for shape in shapes]
-        return family(*values, **parameters)
-
-    return frozen
 
 
 def _matrix(correlation: Correlation | None, names: list[str]) -> Any:

@@ -14,6 +14,8 @@ from typing import Any
 
 from .text import CODE_PAGES, decode, parse_number, parse_output, read_bytes, unicode_encoding, why_not_a_number
 
+Labels = Mapping[str, Sequence[str]]  # of the inputs that have them, by name
+
 MAX_RESULTS_BYTES = 2**25
 MAX_ROWS = 100_000
 _TITLE_LINES = 50
@@ -28,28 +30,68 @@ class Row:
     line: int
     id: int | None
     output: list[float] | None  # None if it is left blank; NaN for a failed evaluation
-    inputs: dict[str, tuple[float, float]]  # each value, and the size of its last digit
+    inputs: dict[str, tuple[float | str, float]]  # each number or label, and the size of its last digit
 
 
-def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Numbers have every digit. Text that a spreadsheet would run as a formula gets an apostrophe."""
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], verbatim: bool = False) -> str:
+    """Numbers have every digit. Text that a spreadsheet would run as a formula gets an apostrophe.
+
+    Rows that go to a solver are ``verbatim``, since with an apostrophe a label such as -x is another label.
+    """
+
+    def inert(row: Sequence[Any]) -> list[Any]:
+        return [f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell for cell in row]
+
     text = io.StringIO()
-    for row in itertools.chain([header], rows):
-        cells = [f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell for cell in row]
-        csv.writer(text, lineterminator="\n").writerow(cells)
+    csv.writer(text, lineterminator="\n").writerows([inert(header), *(rows if verbatim else map(inert, rows))])
     return text.getvalue()
 
 
-def read_results(path: Path, names: Sequence[str], units: Mapping[str, str | None] | None = None) -> list[Row]:
+def label_of(cell: str, labels: Sequence[str]) -> str:
+    """The one label that a cell can mean, as it is or as a spreadsheet rewrites it; or else the cell."""
+    for form in (str, _text, lambda text: _text(text).casefold(), _amount):
+        if len(found := {label for label in labels if form(label) == form(cell)}) == 1:
+            return found.pop()
+    return cell
+
+
+def confusable(labels: Sequence[str]) -> tuple[str, str] | None:
+    """Two labels that a spreadsheet could turn into one, such as 1.1 and 1.10."""
+    seen: dict[object, str] = {}
+    for label in labels:
+        if (key := _amount(label)) in seen:
+            return seen[key], label
+        seen[key] = label
+    return None
+
+
+def _text(cell: str) -> str:
+    return " ".join(_bare(cell).split())
+
+
+def _amount(cell: str) -> float | str:
+    """The number that a label such as 8.8 or 1.4301 looks like, with either decimal mark; or else its text."""
+    number = parse_number(_text(cell).replace(",", "."))
+    return number if number is not None and math.isfinite(number) else _text(cell)
+
+
+def read_results(
+    path: Path, names: Sequence[str], units: Mapping[str, str | None] | None = None, labels: Labels | None = None
+) -> list[Row]:
     """``names`` are the inputs'. ``units`` has each output's name and unit, if the study names its outputs."""
+    labels = labels or {}
+    every_label = {label for known in labels.values() for label in known}
     units = units or {}
     data = read_bytes(path, MAX_RESULTS_BYTES)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook. Save the sheet as CSV.")
-    # Only the names can tell one code page from another, so take the one that matches most.
-    pages = CODE_PAGES[:1] if unicode_encoding(data) else CODE_PAGES
-    layouts = [(page, _find_header(decode(data[: 2**20], page), names, units)) for page in pages]
-    page, layout = max(layouts, key=lambda found: len(found[1][2]) if found[1] else 0)
+    # Only names and labels can tell one code page from another, so take the one that matches most.
+    texts = {page: decode(data[: 2**20], page) for page in (CODE_PAGES[:1] if unicode_encoding(data) else CODE_PAGES)}
+    layouts = [(page, _find_header(text, names, units)) for page, text in texts.items()]
+    page, layout = max(
+        layouts,
+        key=lambda found: (len(found[1][2]) if found[1] else 0, sum(label in texts[found[0]] for label in every_label)),
+    )
     if layout is None:
         first = re.split(r"[,;\t|]", decode(data[:2000]).strip().partition("\n")[0][:200])
         wanted = ", ".join(units) or "output"
@@ -69,14 +111,10 @@ def read_results(path: Path, names: Sequence[str], units: Mapping[str, str | Non
         header, *body = [(reader.line_num + start, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise ValueError(f"{path}, line {reader.line_num + start}: {error}.") from None
+    body = [row for row in body if any(row[1]) and row[1] != header[1]]
+    body = [row for row in body if not row[1][0].startswith("# ") or row[1][0] in every_label]
     try:
-        return _rows(
-            [row for row in body if any(row[1]) and row[1] != header[1] and row[1][0][:2] != "# "],
-            len(header[1]),
-            columns,
-            outputs,
-            delimiter,
-        )
+        return _rows(body, len(header[1]), columns, outputs, delimiter, labels)
     except ValueError as error:
         raise ValueError(f"{path}, {error}") from None
 
@@ -115,7 +153,12 @@ def _find_header(
 
 
 def _rows(
-    body: list[tuple[int, list[str]]], width: int, columns: dict[str, int], outputs: list[str], delimiter: str
+    body: list[tuple[int, list[str]]],
+    width: int,
+    columns: dict[str, int],
+    outputs: list[str],
+    delimiter: str,
+    labels: Labels,
 ) -> list[Row]:
     inputs = [name for name in columns if name != "id" and name not in outputs]
     for line, cells in body:
@@ -124,10 +167,11 @@ def _rows(
                 f"line {line} has more cells than the header. If commas are decimal marks, separate cells "
                 "with semicolons."
             )
+    table = [(line, {name: cells[i] if i < len(cells) else "" for name, i in columns.items()}) for line, cells in body]
     table = [
-        (line, {name: _bare(cells[i]) if i < len(cells) else "" for name, i in columns.items()}) for line, cells in body
+        (line, {name: cell if name in labels else _bare(cell) for name, cell in row.items()}) for line, row in table
     ]
-    mark = _decimal_mark([cell for _, row in table for cell in row.values()], delimiter)
+    mark = _decimal_mark([cell for _, row in table for name, cell in row.items() if name not in labels], delimiter)
 
     def number(line: int, name: str, cell: str) -> tuple[float, float]:
         plain = _with_point(cell, mark)
@@ -153,7 +197,11 @@ def _rows(
         output = [number(line, name, row[name])[0] for name in outputs if row[name]]
         if 0 < len(output) < len(outputs) and all(map(math.isfinite, output)):
             raise ValueError(f"line {line} has only {len(output)} of its {len(outputs)} outputs.")
-        values = {name: number(line, name, row[name]) for name in inputs if row[name]}
+        values: dict[str, tuple[float | str, float]] = {
+            name: (label_of(row[name], labels[name]), 0.0) if name in labels else number(line, name, row[name])
+            for name in inputs
+            if row[name]
+        }
         rows.append(Row(line, None if id is None else int(id), output or None, values))
     return rows
 

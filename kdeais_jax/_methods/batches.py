@@ -12,17 +12,23 @@ from .._jax.compiling import compiled
 from .._jax.pytree import select
 from .._proposal import levels, selection
 from .._surrogate.data import Data, first_size
+from .._surrogate.model import MANY_INPUTS
 from .._surrogate.system import Surrogate
 from .state import Zeros
 
 # Probes are needed until no more than this share of the places where a mode could hide is unvisited.
 _UNSEEN = 0.003
+# A mode that probes look for holds about this share of P_F. It is allowed for in full while the
+# second share of its hiding places is unvisited.
+_HIDDEN_MODE, _WIDE_OPEN = 0.35, 0.1
+# An allowance for it under this share of P_F can wait until the interval is narrow.
+_SLIGHT = 0.05
 # A deep check is needed while more than this share of P_F is unproven.
 UNPROVEN = 0.08
 # The reading with least failure gets every other batch while its relative error is past this.
 _NEGLECTED = 0.1
 # A failure is a surprise if the surrogate had it this many deviations on the safe side.
-_SURPRISE = 2.0
+SURPRISE = 2.0
 # Progress is slow if the relative half-width times the evaluations since the first batch is past this.
 _SLOW = 3.0
 # Evaluations between two repeats of a point, and the most that are made.
@@ -44,7 +50,7 @@ class Candidates(NamedTuple):
     is_check_due: Bool[Array, ""]
     beta: Scalar  # the reliability index, kept in a sane range
     explored: Scalar  # the sum of batch_size * eta_n so far
-    num_exploring: Int[Array, ""]  # points that this sum grants the next batch
+    num_exploring: Int[Array, ""]  # points of the next batch that go to exploring
 
 
 def blank_candidates(size: int, dimension: int, zeros: Zeros) -> Candidates:
@@ -65,6 +71,11 @@ def blank_candidates(size: int, dimension: int, zeros: Zeros) -> Candidates:
     )
 
 
+def hidden_share(unseen: Scalar) -> Scalar:
+    """What a mode that has not been found may add to P_F."""
+    return _HIDDEN_MODE * jnp.minimum(unseen / _WIDE_OPEN, 1)
+
+
 def shortlist(
     previous: Candidates,
     surrogate: Surrogate,
@@ -81,10 +92,7 @@ def shortlist(
     is_lost = ~failed.any() & surrogate.kinds.is_verdict[: data.margins.shape[1]].all()
     index = -jax.scipy.special.ndtri(jnp.clip(low.expected, 1e-15, 0.5))
     index = jnp.clip(jnp.where(is_lost, 1 + (data.size / data.u.shape[1]) ** 0.5 / 1.5, index), 1.5, 8)
-    kinds = jnp.stack(
-        [data.answered & ~failed, failed | data.crashed, failed & data.answered & (data.foreseen > _SURPRISE)]
-    )
-    probes, unseen = selection.probes(surrogate, data.u, kinds, index, random.branch(seed, 2), size)
+    probes, num_probes, unseen = hiding_places(surrogate, data, index, seed, size)
     # Crashes can leave so much doubt that the failures themselves would never get a batch.
     takes_turn = (data.size // size % 2 == 0) & (low.error > _NEGLECTED * low.probability)
     wider = select((low.error > high.error) | takes_turn, low, high)
@@ -106,13 +114,17 @@ def shortlist(
         has_untried, trial = levels.untried(surrogate.chart, data.u, data.evaluated, wider.band[0], least)
         deep = jnp.where(has_untried, trial, deep)
     explored = previous.explored + size * exploration
+    num_exploring = (jnp.floor(explored + 1e-3) - jnp.floor(previous.explored + 1e-3)).astype(jnp.int32)
+    if u.shape[1] >= MANY_INPUTS:  # The band may never settle, so probes go ahead once they narrow the interval more.
+        is_wider = hidden_share(unseen[0]) * high.probability > jnp.maximum(high.error, _SLIGHT * high.probability)
+        num_exploring = jnp.maximum(num_exploring, is_wider * ((size + 1) // 2))
     return Candidates(
         informative=informative,
         # With no doubt left anywhere and no failure seen, only exploring can teach anything.
         is_informative=is_informative & (failed.any() | (high.expected > 1e-30)) & ~is_lost,
         probes=probes,
-        num_probes=jnp.sum(unseen > _UNSEEN, dtype=jnp.int32),
-        unseen=unseen[0],
+        num_probes=num_probes,
+        unseen=unseen,
         outlier=selection.outlier(data.u, failed, u, high.plausible),
         unproven=unproven,
         has_untried=has_untried,
@@ -120,8 +132,20 @@ def shortlist(
         is_check_due=(repeat >= 0) | has_untried | ((unproven > UNPROVEN) & (high.error < high.probability)),
         beta=index,
         explored=explored,
-        num_exploring=(jnp.floor(explored + 1e-3) - jnp.floor(previous.explored + 1e-3)).astype(jnp.int32),
+        num_exploring=num_exploring,
     )
+
+
+def hiding_places(
+    surrogate: Surrogate, data: Data, index: Scalar, seed: Array, size: int
+) -> tuple[Float[Array, "size d"], Int[Array, ""], Scalar]:
+    """Probes for modes about as likely as this reliability index, how many are needed, and the share unvisited."""
+    failed = data.failed(surrogate)
+    kinds = jnp.stack(
+        [data.answered & ~failed, failed | data.crashed, failed & data.answered & (data.foreseen > SURPRISE)]
+    )
+    probes, unseen = selection.probes(surrogate, data.u, kinds, index, random.branch(seed, 2), size)
+    return probes, jnp.sum(unseen > _UNSEEN, dtype=jnp.int32), unseen[0]
 
 
 def _repeat(surrogate: Surrogate, data: Data, found: Assessment) -> Int[Array, ""]:

@@ -12,7 +12,7 @@ import numpy as np
 from .._drivers.estimate import drive
 from .._drivers.executors import Workers
 from .._drivers.logbook import Logbook
-from .._drivers.search import Search, SolverError
+from .._drivers.loop import Loop, SolverError
 from .._problem import checks as check
 from .._results.choices import Value
 from .folder import EVALUATIONS, REPORT, RESULT, columns_of, opened, write_atomically, write_provenance
@@ -45,7 +45,7 @@ def run(study: Study, folder: Path, same_solver: bool, warn: Callable[[str], Non
         return publish(session, folder)
 
 
-def publish(session: Search, folder: Path) -> Standing:
+def publish(session: Loop, folder: Path) -> Standing:
     """Write result.json and report.html, if the study is finished."""
     standing = Standing(session, folder)
     if standing.finished:

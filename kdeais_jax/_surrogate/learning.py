@@ -1,5 +1,6 @@
 """Bring the surrogate up to date with the data. Every method does this in the same way."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from .._jax.pytree import each, select, take
 from .._problem.chart import Chart
 from .._problem.special import normal_cdf
 from . import scatter, solver
-from .data import Data, first_size
+from .data import Data, first_size, has_grown
 from .evidence import Evidence, Sites, truncation
 from .fit import Effort, fit
 from .model import Prior
@@ -30,7 +31,7 @@ _ERROR_MEMORY = 0.7
 # with the widening, so that errors which keep coming are met in full.
 _LARGEST_ERROR = 3.0
 # The score of a point that no surrogate predicted: safe, so that its failure is a surprise.
-_UNFORESEEN = 10.0
+UNFORESEEN = 10.0
 # Crashes have a region if the GP predicts them better than chance does by this much, in log likelihood.
 # The first few get the benefit of the doubt, since calling them chance could hide real probability.
 _REGION_GAIN, _FEW_CRASHES = 5.0, 9
@@ -52,7 +53,7 @@ def blank_surrogate(
         sites=Sites(margin=full(0, capacity), variance=full(np.inf, capacity), weight=full(0, capacity)),
         solver=jax.tree.unflatten(solver.layout(), [full(0, capacity, num_axes), full(0, capacity, capacity)]),
         weights=full(0, capacity),
-        level=full(_UNFORESEEN),
+        level=full(UNFORESEEN),
         amplitude=full(1),
         precision=full(1, capacity),
     )
@@ -77,14 +78,10 @@ def blank_surrogate(
 
 def _effort(before: Int[Array, ""], after: Int[Array, ""]) -> Effort:
     """The more data, the less a batch can change. A step costs n^3, so each search recurs when n has grown enough."""
-
-    def has_grown(factor: float) -> Array:
-        stage = jnp.floor(jnp.log(jnp.stack([before, after]) + 0.5) / np.log(factor))
-        return stage[1] > stage[0]
-
+    grown = functools.partial(has_grown, before, after)
     large = after > 320
-    warm = jnp.where(large, _WARM_STEPS // 2 * has_grown(1.15), _WARM_STEPS * has_grown(1.07))
-    fresh = jnp.where(after <= 64, has_grown(1.12), has_grown(1.3) & (~large | (before == 0)))
+    warm = jnp.where(large, _WARM_STEPS // 2 * grown(1.15), _WARM_STEPS * grown(1.07))
+    fresh = jnp.where(after <= 64, grown(1.12), grown(1.3) & (~large | (before == 0)))
     sweeps = jnp.where(after > 2 * before, _FIRST_SWEEPS, _SWEEPS)
     return Effort(warm_steps=jnp.maximum(warm, 1), fresh_steps=_FRESH_STEPS * fresh, sweeps=sweeps)
 
@@ -97,7 +94,7 @@ def learn(surrogate: Surrogate, data: Data, seed: Array, window: int) -> tuple[S
 
     rows = data.size - 1 - jnp.arange(window)
     is_new, latent = rows >= surrogate.size, surrogate.latent(data.u[rows])
-    foreseen = jnp.where(jnp.arange(len(data.u)) < surrogate.size, data.foreseen, _UNFORESEEN)
+    foreseen = jnp.where(jnp.arange(len(data.u)) < surrogate.size, data.foreseen, UNFORESEEN)
     scores = surrogate.combine(surrogate.folded(latent.mean) / latent.std())
     data = data._replace(foreseen=foreseen.at[jnp.where(is_new, rows, len(foreseen))].set(scores, mode="drop"))
     # An output that has turned out to be of another kind starts afresh.
@@ -183,12 +180,16 @@ def _has_region(answers: Posterior, by_chance: Bool[Array, ""], data: Data) -> B
 
 
 def shrunk(surrogate: Surrogate) -> Surrogate:
-    """Only what `restored` cannot recompute, so that many results fit in memory."""
+    """Only what `restored` cannot recompute, so that many results fit in memory. A view is kept whole."""
+    if surrogate.home is not None:
+        return surrogate
     return surrogate._replace(chart=None, posteriors=surrogate.posteriors._replace(solver=None))  # type: ignore[arg-type]
 
 
 @compiled()
 def restored(small: Surrogate, chart: Chart, u: Float[Array, "n d"]) -> Surrogate:
+    if small.home is not None:
+        return small
     inputs = Inputs.of(chart, u)
     posteriors = each(
         lambda gp: condition(gp.model, gp.sites, Ingredients.of(gp.model, inputs, gp.sites))[0], small.posteriors

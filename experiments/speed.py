@@ -1,19 +1,24 @@
 """Time and memory, each as a ratio within one run: docs/speed.md. It needs two idle cores, on Linux."""
 
 import concurrent.futures
+import json
 import multiprocessing
+import os
 import subprocess
 import sys
+import tempfile
 import time
 
 import jax
 import numpy as np
 import tinygp
-from common import arguments, jitted, peak_megabytes, publish, saved, table
+from common import ROOT, arguments, jitted, peak_megabytes, publish, saved, table
 
 import kdeais_jax as ka
 from kdeais_jax._jax.compiling import compiled, numerics
 from kdeais_jax._results.result import analysis_of
+
+RELEASE = "01af633"
 
 
 def seconds(action, repeats=1):
@@ -153,8 +158,38 @@ def scaling(quick):
     return table(["inputs", "evaluations", "seconds running", "seconds compiling", "peak MB"], rows)
 
 
+MANY = """
+import json, sys, time, numpy as np, kdeais_jax as ka
+d, budget = map(int, sys.argv[1:])
+problem = ka.Problem([ka.LogNormal(mean=1, std=0.2)] * d, np.sum, fails_above=d + 0.6 * d**0.5)
+for _ in range(2):
+    start = time.process_time()
+    ka.estimate(problem, budget=budget, tolerance=0)
+    seconds = time.process_time() - start
+peak = next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(json.dumps({"seconds": seconds, "megabytes": peak / 1024}))
+"""
+
+
+def inputs(quick):
+    """Each in a process of its own, on the code here or on that of the `RELEASE`."""
+
+    def measured(folder, dimension):
+        command = [sys.executable, "-c", MANY, str(dimension), str(44 if quick else 400)]
+        return json.loads(subprocess.check_output(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(folder)}))
+
+    found = {("this", dimension): measured(ROOT, dimension) for dimension in ([20] if quick else [20, 100, 200])}
+    if not quick:
+        with tempfile.TemporaryDirectory() as folder:
+            archive = subprocess.check_output(["git", "archive", RELEASE, "kdeais_jax"], cwd=ROOT)
+            subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+            found[RELEASE, 100] = measured(folder, 100)
+    rows = [[*case, f"{run['seconds']:.0f}", f"{run['megabytes']:,.0f}"] for case, run in found.items()]
+    return table(["code", "inputs", "processor seconds", "peak MB"], rows)
+
+
 def main():
-    parts = {part.__name__: part for part in (pilot, replication, batching, prediction, contention, scaling)}
+    parts = {part.__name__: part for part in (pilot, replication, batching, prediction, contention, scaling, inputs)}
     options = arguments(__doc__, list(parts))
     for name in options.parts:
         text = saved(f"{'quick/' * options.quick}speed/{name}", lambda name=name: parts[name](options.quick))

@@ -81,4 +81,5 @@ def when(is_due: jax.Array | None, work: Callable[[], T], otherwise: T | None = 
         return work()
     work = jax.jit(work)  # So that it is traced once.
     skipped = jax.tree.map(jnp.zeros_like, jax.eval_shape(work)) if otherwise is None else otherwise
-    return jax.lax.cond(is_due, work, lambda: skipped)
+    # A loop of at most one pass: under vmap it is skipped when no seed needs it, unlike a cond.
+    return jax.lax.while_loop(lambda carry: carry[1], lambda _: (work(), False), (skipped, is_due))[0]

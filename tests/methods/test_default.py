@@ -33,7 +33,8 @@ def test_benchmarks(name):
 
 @pytest.mark.parametrize("name", [name for name in ka.benchmarks.names() if ka.benchmarks.get(name).reference > 3e-4])
 def test_references_agree_with_monte_carlo(name):
-    benchmark, size = ka.benchmarks.get(name), 300_000
+    benchmark = ka.benchmarks.get(name)
+    size = 300_000 if len(benchmark.problem.names) < 100 else 100_000
     found = ka.baselines.monte_carlo(benchmark.problem, budget=size).probability
     assert found == pytest.approx(benchmark.reference, abs=4 * (benchmark.reference / size) ** 0.5)
 

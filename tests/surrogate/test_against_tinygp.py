@@ -10,7 +10,7 @@ from tinygp import kernels
 
 from kdeais_jax._jax.pytree import in_chunks
 from kdeais_jax._surrogate.evidence import Sites
-from kdeais_jax._surrogate.kernels import Blend, Matern52, Tunable
+from kdeais_jax._surrogate.kernels import Blend, Matern52, Structured, Tunable
 from kdeais_jax._surrogate.model import flexible_prior, plain_prior
 from kdeais_jax._surrogate.posterior import Inputs, loss_and_gradient
 from kdeais_jax._surrogate.solver import InverseFactorSolver
@@ -24,7 +24,26 @@ PRIORS = {
 }
 
 
+def with_trends(kernel):
+    d, stationary = kernel.dimension, in_tinygps_terms(kernel.stationary)
+    odds = jnp.hstack([0, kernel.log_constant, kernel.log_linear, kernel.log_square, kernel.log_bent])
+    shares, knots = jax.nn.softmax(odds), np.array([[1.25], [2.5], [3.75]])
+
+    def effects(z):
+        past = jnp.vstack([z - knots, -z - knots])
+        return z[None], (z[None] ** 2 - 1) / 2**0.5, past + jnp.hypot(past, 0.5)
+
+    def covariance(a, b):
+        pairs = zip(effects(a[-d:]), effects(b[-d:]), strict=True)
+        trends = jnp.array([[jnp.sum(e * f), e.sum(1) @ f.sum(1)] for e, f in pairs]).ravel() / d
+        return shares[0] * stationary.evaluate(a[:-d], b[:-d]) + shares[1] + shares[2:] @ trends
+
+    return kernels.Custom(covariance)
+
+
 def in_tinygps_terms(kernel):
+    if isinstance(kernel, Structured):
+        return with_trends(kernel)
     if isinstance(kernel, Blend):
         scale = jnp.exp(-kernel.log_rate)
         parts = [kernels.ExpSquared(), kernels.Matern52(scale * (5 / 3) ** 0.5, L2)]
@@ -55,7 +74,8 @@ def test_posterior_likelihood_and_gradient(name, count, capacity, dimension):
         gp, loss, gradient = loss_and_gradient(model, prior, Inputs(x, x, x), sites, True)
         points = model.axes(query)
         mean, std = in_chunks(lambda chunk: gp.mean_and_std(chunk, False), points, 32)
-        ratio = gp._local_error_ratio(jnp.sum((points[:, None] - gp.solver.X) ** 2, 2)) if model.is_calibrated else 1
+        gaps = (points[:, None] - gp.solver.X)[..., : -dimension if model.axes.keeps_coordinates else None]
+        ratio = gp._local_error_ratio(jnp.sum(gaps**2, 2)) if model.is_calibrated else 1
         return gp, (
             loss,
             ravel_pytree(gradient)[0],

@@ -17,7 +17,7 @@ GRID = np.vstack([list(itertools.product([-1.0, 0, 1], repeat=3)), SCATTERED[:13
 
 @jax.jit
 def reading(x, margin, width=np.inf):
-    return read(margin, width, Pairs.of(x, np.ones(len(x), bool)), 10)
+    return read(margin, width, Pairs.of(x).among(np.ones(len(x), bool)), 10)
 
 
 @pytest.mark.parametrize("weights", [(1, 2**0.5, 3**0.5), (1, 0, 0)], ids=["permuted points", "unused inputs"])

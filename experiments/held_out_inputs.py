@@ -1,4 +1,4 @@
-"""Four problems with many inputs or many modes, which had no part in the design. References are good to 1%."""
+"""Four problems with many inputs or many modes, which had no part in the design. References are good to 0.3%."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +16,13 @@ def beam():
     variances, shapes = np.linalg.eigh(np.exp(-np.abs(s[:, None] - s) / 0.15))
     modes, influence = 0.25 * (shapes * np.sqrt(variances))[:, -39:], 3 * (1 - s) ** 2 / len(s)
     modes *= np.sign(modes[0])
-    draws = np.random.default_rng(0).normal(size=(40, 50_000, 39))
-    reference = np.mean([stats.norm.sf(2 / (np.exp(-u @ modes.T) @ influence), 1, 0.12) for u in draws])
+    softest = -influence @ modes
+    shift, rng, terms = 2.8 * softest / np.linalg.norm(softest), np.random.default_rng(0), []
+    for _ in range(10):  # Importance sampling of the field, with the load integrated exactly.
+        u = rng.normal(size=(50_000, 39)) + shift
+        chances = stats.norm.sf(2 / (np.exp(-u @ modes.T) @ influence), 1, 0.12)
+        terms.append(np.mean(chances * np.exp(shift @ shift / 2 - u @ shift)))
+    reference = np.mean(terms)
     inputs = [ka.Normal(mean=1, std=0.12)] + [NORMAL] * 39
     problem = ka.Problem(inputs, lambda x: x[0] * jnp.exp(-(modes @ x[1:])) @ influence, fails_above=2)
     return Benchmark("beam with a random field, 40", problem, reference)

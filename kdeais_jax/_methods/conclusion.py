@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
@@ -35,6 +36,8 @@ _MAX_REPLICATES, _LAST_RESORT = 2048, 16
 # The integration error is estimated from as few as a dozen replicates, and is often the only
 # error, so it gets more than 1.96.
 _INTEGRATION_FACTOR = 3.0
+# Among many inputs a few points carry the first sample's weight, so one fit to it is too poor.
+_REFITS = 3
 
 
 class Answer(NamedTuple):
@@ -92,18 +95,20 @@ def _work_for(tolerance: Scalar, error: Scalar, probabilities: Array, size: Arra
     return _Work(
         precision=jnp.where(doubt > _ROUGH, _PRECISION * doubt / _ROUGH, precision),
         max_replicates=_MAX_REPLICATES * jnp.where(finished & (room > 0), _LAST_RESORT, 1),
-        enough=jnp.where(
-            finished, room, jnp.maximum(_HIDDEN_SHARE * doubt, jnp.where(tolerance > 0, 0, 2 * precision))
-        ),
+        enough=jnp.where(finished, room, jnp.maximum(_HIDDEN_SHARE * doubt, 2 * precision)),
     )
 
 
 @compiled()
 def _sharpened(surrogate: Surrogate, mixture: Mixture, seed: Array) -> Mixture:
     """Fit the region to be integrated and no more; the running mixture covers doubtful ones too."""
-    u, weights = weighted_sample(mixture, random.branch(seed, -1), 4 * REPLICATE_SIZE)
-    failures = u[resample(weights * surrogate.failure(u), REPLICATE_SIZE)]
-    return rebalanced(fit_mixture(failures, jnp.ones(REPLICATE_SIZE), slopes_at(surrogate, failures)), failures)
+
+    def refit(index: Array | int, mixture: Mixture) -> Mixture:
+        u, weights = weighted_sample(mixture, random.branch(seed, -1 - index), 4 * REPLICATE_SIZE)
+        failures = u[resample(weights * surrogate.failure(u), REPLICATE_SIZE)]
+        return rebalanced(fit_mixture(failures, jnp.ones(REPLICATE_SIZE), slopes_at(surrogate, failures)), failures)
+
+    return refit(0, mixture) if mixture.subspace is None else jax.lax.fori_loop(0, _REFITS, refit, mixture)
 
 
 @compiled()

@@ -29,6 +29,8 @@ _NUM_ANCHORS, _ANCHOR_SHARE = 128, 0.4
 _WIDENING = 0.8
 # A cluster may be a single point. This keeps rounding from choosing its axes.
 _RIDGE = 1e-6
+# A half of the points that is empty falls back on the other.
+_OTHER_HALF = 1e-6
 # Rebalancing keeps this much of the old shares, so that no component loses its defence.
 _KEPT_SHARE = 0.1
 
@@ -145,16 +147,21 @@ def fit_mixture(
         return rows / (jnp.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
 
     normals = u if slopes is None else unit(slopes)
-    moments = dot(normals.T * weights, normals) + _RIDGE * np.diag(np.linspace(1, 2, dimension))
+    # Points look far out along directions that they chose themselves. So half of them choose, and the others are
+    # fitted. A digit of each decides which, so that copies of one point stay together.
+    chooses = jnp.floor(u.sum(axis=1) * 1024) % 2 == 0
+    choosing, fitted = (weights * (half + _OTHER_HALF) for half in (chooses, ~chooses))
+    fitted /= fitted.sum()
+    moments = dot(normals.T * choosing, normals) + _RIDGE * np.diag(np.linspace(1, 2, dimension))
     basis = one_at_a_time(jnp.linalg.eigh, moments)[1][:, -_RANK:]
     inside, chosen = dot(u, basis), resample(weights, _NUM_ANCHORS)
     # Each point's own design point, were the boundary a plane: that rids it of what is chance in the other inputs.
     normals = unit(dot(inside[chosen], basis.T)) if slopes is None else normals[chosen]
     anchors = normals * jnp.sum(normals * u[chosen], axis=1, keepdims=True)
-    rest = dot(weights, jnp.sum(u**2, axis=1) - jnp.sum(inside**2, axis=1)) / (dimension - _RANK)
+    rest = dot(fitted, jnp.sum(u**2, axis=1) - jnp.sum(inside**2, axis=1)) / (dimension - _RANK)
     # A few such directions are measured poorly, and a scale under p's risks weights with no variance.
     rest = jnp.maximum(rest * (1 + 0.2 / (dimension - _RANK)), 0.6)
-    mixture = _clustered(inside, weights, _num_clusters(dimension), wide_std)
+    mixture = _clustered(inside, fitted, _num_clusters(dimension), wide_std)
     own = mixture.shares[: len(mixture.means)]
     own *= (1 - _ANCHOR_SHARE - _WIDE_SHARE) / own.sum()
     shares = jnp.hstack([own, np.full(_NUM_ANCHORS, _ANCHOR_SHARE / _NUM_ANCHORS), _WIDE_SHARE])

@@ -19,11 +19,28 @@ print(float(sys.argv[1]) - float(sys.argv[2]) / 314.16)
 """
 
 
+DESIGN = """
+[parameters]
+strength = { lower = 300, upper = 450 }
+[design]
+cost = "price.py:price"
+max_probability = 1e-4
+"""
+
+
 def study(folder, delay, workers, budget):
-    """The command that runs the bar example to the end of its budget, and the log of its finished evaluations."""
+    """The command that runs the bar example, and the log of its finished evaluations.
+
+    It spends all of its budget. With None for that, it is a design of the bar's strength, and ends when it converges.
+    """
     folder = Path(tempfile.mkdtemp(dir=folder))
     text = (ROOT / "examples" / "bar" / "study.toml").read_text().replace("workers = 4", f"workers = {workers}")
-    (folder / "study.toml").write_text(text.replace("budget = 150", f"budget = {budget}\ntolerance = 0"))
+    if budget is None:
+        text = text.replace("mean = 300", 'mean = "strength"') + DESIGN
+        (folder / "price.py").write_text("def price(p):\n    return p['strength'] ** 2")
+    else:
+        text = text.replace("budget = 150", f"budget = {budget}\ntolerance = 0")
+    (folder / "study.toml").write_text(text)
     (folder / "bar.py").write_text(SOLVER.format(delay=delay))
     (folder / "bar.py.log").touch()
     return [sys.executable, "-m", "kdeais_jax", "run", folder / "study.toml", "--json"], folder / "bar.py.log"
@@ -37,9 +54,16 @@ def finish(command):
 
 
 def kills(folder, quick):
-    count, budget = (2, 30) if quick else (20, 150)
-    expected, rng = finish(study(folder, 0.3, 1, budget)[0])[0], random.Random(0)
-    command, log = study(folder, 0.3, 4, budget)
+    return killed(folder, *((2, 30) if quick else (20, 150)), delay=0.3, workers=4)
+
+
+def design_kills(folder, quick):
+    return killed(folder, 2 if quick else 5, None, delay=1.0, workers=2)
+
+
+def killed(folder, count, budget, delay, workers):
+    expected, rng = finish(study(folder, delay, 1, budget)[0])[0], random.Random(0)
+    command, log = study(folder, delay, workers, budget)
     for kill in range(count):
         before = log.read_text()
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
@@ -49,10 +73,11 @@ def kills(folder, quick):
             time.sleep(rng.uniform(0, 1 if kill % 4 else 4))
             assert process.poll() is None, "the study ended before it could be killed"
             process.kill()
-        time.sleep(0.6)  # Solvers under way finish by themselves.
+        time.sleep(2 * delay)  # Solvers under way finish by themselves.
     same, finished = finish(command)[0] == expected, log.read_text().splitlines()
     return (
-        f"Killed with SIGKILL at {count} random moments, a study of {budget} evaluations with four workers repeated "
+        f"Killed with SIGKILL at {count} random moments, a {'study' if budget else 'design study'} of "
+        f"{expected['num_evaluations']} evaluations with {workers} workers repeated "
         f"{len(finished) - len(set(finished))} of them.\nIts `result.json` was "
         f"{'identical to' if same else 'NOT'} that of an unbroken run with one worker, but for its date."
     )
@@ -69,7 +94,7 @@ def workers(folder, quick):
 
 
 def main():
-    parts = {"kills": kills, "workers": workers}
+    parts = {"kills": kills, "design_kills": design_kills, "workers": workers}
     options = arguments(__doc__, list(parts))
     with tempfile.TemporaryDirectory() as folder:
         for name in options.parts:

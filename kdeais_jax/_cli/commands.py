@@ -110,12 +110,12 @@ def _study(arguments: Namespace) -> tuple[Any, Any, Any]:
     from .._study.folder import default_folder
     from .._study.study import Study
 
-    return actions, Study.of(file, arguments.study), arguments.out or default_folder(arguments.study)
+    return actions, Study.load(arguments.study, file), arguments.out or default_folder(arguments.study)
 
 
 def _show(standing: Any, arguments: Namespace) -> int:
     print(json.dumps(standing.as_dict(), indent=2, ensure_ascii=False) if arguments.json else standing)
-    return NOT_CONVERGED if standing.finished and not standing.result.converged else CONVERGED
+    return NOT_CONVERGED if standing.finished and not standing.converged else CONVERGED
 
 
 def check(arguments: Namespace) -> int:

@@ -97,7 +97,7 @@ def _require_fixed(tangent: Config) -> None:
 def _tangent_of(findings: Findings, growth: Scalar) -> Findings:
     """Estimates and their intervals grow in proportion. The path of the search has no derivative."""
     answer, evaluations = findings.answer, findings.evaluations
-    growth *= jnp.where(answer.saw_failure & (answer.probability > 0), 1, jnp.nan)
+    growth *= jnp.where(jnp.logical_and(answer.saw_failure, jnp.greater(answer.probability, 0)), 1, jnp.nan)
 
     def scaled(tree: T, by: Scalar) -> T:
         def tangent(leaf: Array) -> Any:
@@ -124,8 +124,8 @@ def _growth(
     fixed = [i for i in range(len(joint.entries)) if i not in joint.random]
     constants, moved_constants = ({i: joint_of(p).entries[i] for i in fixed} for p in (problem, moved))
     if _moves(joint_of(moved)):
-        slopes = parameter_gradient(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), joint), boundary)
-        change += _inner(slopes, joint_of(moved))
+        by_parameter = parameter_gradient(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), joint), boundary)
+        change += _inner(by_parameter, joint_of(moved))
     if _moves((moved_constants, moved_closure)):
 
         def margins(constants: dict[int, Any], closure: Closure | None) -> Float[Array, "nodes draws"]:

@@ -26,6 +26,7 @@ _PAGE_STYLE = {
     "font.size": 8.5,
     "font.sans-serif": ["DejaVu Sans", "Verdana"],
     "axes.titlesize": "medium",
+    "axes.formatter.limits": (-2, 6),  # Or ticks such as 0.0175 run together.
 }
 
 

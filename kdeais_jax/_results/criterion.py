@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._problem.limits import Limits
+from .._problem.parameters import Parameter
 from . import digits
 
 Units = Mapping[str, str]  # of the outputs that have one, by name
@@ -17,9 +18,11 @@ class Breach:
 
     output: str
     side: str  # "below" or "above"
-    limit: float
+    limit: float  # or a Parameter
 
     def words(self, units: Units) -> str:
+        if isinstance(self.limit, Parameter):
+            return f"{self.output} {self.side} the parameter “{self.limit.name}”"
         return f"{self.output} {self.side} {with_unit(digits.exact(self.limit), units.get(self.output))}"
 
 

@@ -214,6 +214,11 @@ class Curve:
         return least, value, root(room, after[0] - 1) if len(after) else float(self._values(end))
 
 
+def result_of(curve: Curve) -> Result:
+    """At the value where the band is worst."""
+    return curve._result
+
+
 def panels_of(curve: Curve) -> list[canvas.Panel]:
     values = curve._values(curve._grid(_FINE))
     line = question_plots.Line(

@@ -74,7 +74,7 @@ def value_shares(run: Analysis, choices: Mapping[str, Choices]) -> dict[str, lis
     found = {}
     for name, each in choices.items():
         shares = np.bincount(each.index(x[:, run.names.index(name)]), weights, len(each.values))
-        shares /= shares.sum() or 1
+        shares = shares / (shares.sum() or 1)
         found[name] = [
             ValueShare(value=value, probability=probability, share=share)
             for value, probability, share in zip(each.values, each.probabilities, shares.tolist(), strict=True)

@@ -169,15 +169,17 @@ def _limit_lines(
 
 
 def _evaluations(run: Analysis, axes: "Axes", points: Float[np.ndarray, "n 2"]) -> list["Artist"]:
-    silent = run.outcome.unanswered
+    """Those of a design are left out if they were made with other values of its parameters."""
+    silent, fixed = run.outcome.unanswered, np.setdiff1d(range(len(run.names)), run.joint.random)
+    here = np.isclose(run.outcome.evaluations.x, facts.medians(run), rtol=1e-5, atol=0)[:, fixed].all(axis=1)
     failing = run.limits.fail(run.outcome.evaluations.outputs) & ~silent
     kinds = [(~failing & ~silent, "o", _INK, "safe"), (failing, "s", _RED, "failed"), (silent, "x", _GREY, "no answer")]
     return [
         axes.scatter(
             points[shown, 0], points[shown, 1], s=9, marker=marker, color=colour, label=f"evaluation: {label}", zorder=3
         )
-        for shown, marker, colour, label in kinds
-        if shown.any()
+        for kind, marker, colour, label in kinds
+        if (shown := kind & here).any()
     ]
 
 

@@ -2,15 +2,18 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
 from .._problem.distributions import Distribution
+from .._problem.parameters import parameters_in
+from .._problem.problem import Problem
 from . import digits, effects, facts, plots
+from .analysis import Analysis
 from .choices import Choices, Value
-from .criterion import Breach, listed, with_unit
+from .criterion import Breach, Units, listed, with_unit
 from .dossier import Dossier
 from .marginals import Marginal, marginals
 from .markup import Html, bar, joined, lead, note, picture, table, tag, verbatim
@@ -23,6 +26,10 @@ _MARKED_CAUSES = 4
 # Below this share of P_F, a limit's derivative is mostly the noise of its integral.
 _LEAST_SHARE = 0.01
 _SCORE_OF_95 = 1.6448536
+INTERVAL_NOTE = (
+    "The interval covers the error of the surrogate, a statistical model of the solver, and of integrating it. "
+    "It takes the solver and the inputs' distributions as right."
+)
 
 
 def answer(dossier: Dossier) -> Iterator[Html]:
@@ -51,10 +58,7 @@ def answer(dossier: Dossier) -> Iterator[Html]:
             verdict += f", and {counts.num_not_compared} gave no answer" * bool(counts.num_not_compared)
         rows.append(("Verification", verdict))
     yield table(None, rows, kind="answer")
-    yield note(
-        "The interval covers the error of the surrogate, a statistical model of the solver, and of integrating it. "
-        "It takes the solver and the inputs' distributions as right."
-    )
+    yield note(INTERVAL_NOTE)
 
 
 def outputs(dossier: Dossier) -> Iterator[Html]:
@@ -91,12 +95,14 @@ def _value(found: facts.Value) -> Html:
     return joined([f"{number} ({found.source})", *[tag("strong", "breaks its limit")] * found.breaks_limit], " ")
 
 
-def inputs(dossier: Dossier, unused: Sequence[str] = ()) -> Iterator[Html]:
-    laws, rows = marginals(dossier.run), list[Sequence[object]]()
-    for i, (name, entry) in enumerate(dossier.run.outcome.problem.inputs.items()):
-        label = f"{name} (reaches no solver)" if name in unused else name
-        choices = dossier.choices.get(name)
-        if i in laws:
+def inputs(run: Analysis, stated: Problem, discrete: Mapping[str, Choices], unused: Sequence[str]) -> Iterator[Html]:
+    """``stated`` is the run's problem, with any Parameters in place of their values."""
+    laws, rows = marginals(run), list[Sequence[object]]()
+    for i, (name, entry) in enumerate(stated.inputs.items()):
+        label, choices = f"{name} (reaches no solver)" if name in unused else name, discrete.get(name)
+        if parameters_in(entry):
+            rows.append([label, _described(entry) if i in laws else f"the parameter “{entry.name}”", "", "", ""])
+        elif i in laws:
             quantiles = [_input_value(laws[i], choices, x) for x in laws[i].at([-_SCORE_OF_95, 0, _SCORE_OF_95])]
             quantiles = ["", quantiles[1], ""] if choices and choices.labels else quantiles
             is_listed = choices and repr(entry).startswith("Discrete")
@@ -104,7 +110,7 @@ def inputs(dossier: Dossier, unused: Sequence[str] = ()) -> Iterator[Html]:
         else:
             rows.append([label, "constant", "", _as_given(choices.values[0] if choices else entry), ""])
     yield table(["Input", "Distribution", "5%", "Median", "95%"], rows)
-    if (found := dossier.correlations) is None:
+    if (found := facts.correlations(run)) is None:
         yield tag("p", "The inputs are independent.")
         return
     kind = "Spearman's rank" if found.kind == "rank" else "Pearson's"
@@ -115,6 +121,8 @@ def inputs(dossier: Dossier, unused: Sequence[str] = ()) -> Iterator[Html]:
 def _described(law: Distribution) -> str:
     """Its repr, without Python's habits."""
     text = re.sub(r", \w+=None", "", repr(law))
+    for parameter in parameters_in(law):
+        text = text.replace(f"={parameter!r}", f"\u00a0=\u00a0{parameter.name}")
     return re.sub(r"=(-?\d[\d.]*(?:e[-+]?\d+)?)", lambda match: f"\u00a0=\u00a0{digits.exact(float(match[1]))}", text)
 
 
@@ -360,15 +368,18 @@ def surrogate(dossier: Dossier) -> Iterator[Html]:
     run = dossier.run
     caption = "The estimate after each batch. The last is integrated more finely than the others."
     yield picture("convergence", [partial(plots.convergence, run)], 2.2, caption)
-    if not dossier.fits:
-        return
+    if dossier.fits:
+        yield from leave_one_out(run, dossier.fits, dossier.units)
+
+
+def leave_one_out(run: Analysis, fits: Sequence[facts.Fit], units: Units) -> Iterator[Html]:
     yield tag("h3", "Leave one out")
     yield lead(
         "Left: each evaluation against its prediction from all the others, with the limits dashed. Right: those "
         "errors over their predicted deviations. About 95% should lie within 2."
     )
-    for k, (name, fit) in enumerate(zip(dossier.outputs, dossier.fits, strict=True)):
-        panels = [partial(plots.cross_validation, run, output=k, units=dossier.units)]
+    for k, (name, fit) in enumerate(zip(run.limits.labels(run.num_outputs), fits, strict=True)):
+        panels = [partial(plots.cross_validation, run, output=k, units=units)]
         if fit.median_error is None:
             caption = (
                 f"Only the side of the limit is modelled for {name}. It is right at {fit.num_on_right_side} of the "
@@ -376,7 +387,7 @@ def surrogate(dossier: Dossier) -> Iterator[Html]:
             )
         else:
             panels.append(partial(plots.standardised_errors, run, output=k))
-            error = with_unit(digits.significant(fit.median_error, 1), dossier.units.get(name))
+            error = with_unit(digits.significant(fit.median_error, 1), units.get(name))
             caption = f"The median error of {name} is {error}."
         yield picture(f"leave one out: {name}", panels, 2.3, caption)
 

@@ -31,9 +31,9 @@ def figures(run: Analysis, reference: float | None = None) -> dict[str, str]:
     return rows
 
 
-def text(run: Analysis, reference: float | None = None, words: str | None = None) -> str:
+def text(run: Analysis, reference: float | None = None) -> str:
     lines = [f"{name:<21}{value}" for name, value in figures(run, reference).items()]
-    return "\n".join([*lines, textwrap.fill(words or status(run), 79)])
+    return "\n".join([*lines, textwrap.fill(status(run), 79)])
 
 
 def headline(run: Analysis) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from .._drivers.loop import Loop, SolverError
 from .._problem import checks as check
 from .._results.choices import Value
 from .folder import EVALUATIONS, REPORT, RESULT, columns_of, opened, write_atomically, write_provenance
+from .outputs import named
 from .report import render
 from .schema import Simulator
 from .standing import Standing
@@ -102,23 +103,25 @@ def tell(study: Study, folder: Path, results: Path) -> Standing:
 def _enter(rows: list[Row], book: Logbook, source: Path, study: Study, columns: Columns) -> None:
     problem = book.problem
     constants = {name: value for name, value in problem.inputs.items() if isinstance(value, float)}
-    earlier = []
+    earlier, outputs = [], []
     for row in rows:
+        output = named(list(study.units), row.output or [])
         try:
             if row.id is not None:
                 if row.id in book.points:
                     _require_same_point(row, columns.shown(book.points[row.id]), study)
-                book.tell(row.id, row.output, "reported as failed")
+                book.tell(row.id, output, "reported as failed")
                 continue
             values = constants | {name: _number(study, name, *cell) for name, cell in row.inputs.items()}
             if missing := [name for name in problem.names if name not in values]:
                 raise ValueError(f"with no id a row needs every input, but this lacks {', '.join(missing)}.")
             earlier.append([values[name] for name in problem.names])
-            book.as_output(row.output)
+            outputs.append(output)
+            book.as_output(output)
         except ValueError as error:
             raise ValueError(f"{source}, line {row.line}: {error} Nothing was recorded.") from None
     if earlier:
-        book.add_earlier(np.array(earlier), [row.output for row in rows if row.id is None])
+        book.add_earlier(np.array(earlier), outputs)
 
 
 def _number(study: Study, name: str, value: float | str, last_digit: float) -> float:

@@ -1,6 +1,7 @@
 """Call ``function = "file.py:name"`` on one point. A script, so that it can be timed out and killed.
 
 Arguments: the study's folder, the file or module, the function's name, the output file, then x in JSON.
+With only the first three, it answers each line of standard input, a dict in JSON, with a line.
 The user's own interpreter may run it, so it needs only the standard library of an old Python 3.
 """
 
@@ -49,12 +50,8 @@ def _words(value: Any) -> str:
         return ascii(value).strip("'")
 
 
-def main(study_dir: str, source: str, name: str, output: str, *words: str) -> None:
+def _function(study_dir: str, source: str, name: str) -> Any:
     os.environ.setdefault("JAX_ENABLE_X64", "1")
-    x: Any = [json.loads(word) for word in words]
-    if importlib.util.find_spec("numpy"):
-        # An array of objects keeps a whole number whole, and a label as text.
-        x = importlib.import_module("numpy").array(x, float if all(type(value) is float for value in x) else object)
     path = os.path.join(study_dir, source)
     sys.path[:0], sys.argv[:] = [os.path.dirname(path), study_dir], [source]
     # A cached file is judged by its size and its second, so it could hide an edit.
@@ -62,7 +59,24 @@ def main(study_dir: str, source: str, name: str, output: str, *words: str) -> No
     function = getattr(_module(source, path), name, None)
     if function is None:
         sys.exit(f"{source} has no function {name!r}")
-    value = function(x)
+    return function
+
+
+def serve(study_dir: str, source: str, name: str) -> None:
+    with os.fdopen(os.dup(0)) as questions, os.fdopen(os.dup(1), "w") as answers:
+        for stream in (0, 1):  # What the function prints or reads must not mix with them.
+            os.dup2(os.open(os.devnull, os.O_RDWR), stream)
+        function = _function(study_dir, source, name)
+        for line in questions:
+            print(_words(function(json.loads(line))) or "nothing", file=answers, flush=True)
+
+
+def main(study_dir: str, source: str, name: str, output: str, *words: str) -> None:
+    x: Any = [json.loads(word) for word in words]
+    if importlib.util.find_spec("numpy"):
+        # An array of objects keeps a whole number whole, and a label as text.
+        x = importlib.import_module("numpy").array(x, float if all(type(value) is float for value in x) else object)
+    value = _function(study_dir, source, name)(x)
     if value is None:
         sys.exit(f"{name} returned None")
     text = json.dumps({str(key): _words(value[key]) for key in value}) if isinstance(value, Mapping) else _words(value)
@@ -70,7 +84,9 @@ def main(study_dir: str, source: str, name: str, output: str, *words: str) -> No
         file.write(text + "\n")
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and len(sys.argv) == 4:
+    serve(*sys.argv[1:])
+elif __name__ == "__main__":
     main(*sys.argv[1:])
 elif __name__ == "__mp_main__" and _ALIAS_VARIABLE in os.environ:
     _load(os.environ[_ALIAS_VARIABLE], _ALIAS)

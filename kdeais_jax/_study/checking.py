@@ -9,9 +9,12 @@ import numpy as np
 
 from .._drivers.loop import SolverError
 from .._jax.compiling import numerics
+from .._problem.family import Box
 from .._problem.joint import describe_marginals
+from .._problem.parameters import Parameter, parameters_in
 from .._problem.problem import joint_of, limits_of
 from .._results.choices import MAX_LISTED
+from .._results.criterion import listed, with_unit
 from .fields import SCORES, Spread
 from .study import Study, in_study_words
 
@@ -20,8 +23,10 @@ _CENTRED = 1.5
 
 
 def check(study: Study, folder: Path, say: Callable[[str], None], warn: Callable[[str], None]) -> None:
-    """Describe the inputs, and run the solver once, at their medians."""
+    """Describe the inputs, and run the solver once, at their medians and the middle of each parameter's range."""
     spreads = study.spreads()
+    if study.parameters:
+        say(f"{_question(study)}\n")
     say(_inputs_table(study, spreads))
     for warning in _changes_of_sign(study, spreads):
         warn(warning)
@@ -41,22 +46,52 @@ def check(study: Study, folder: Path, say: Callable[[str], None], warn: Callable
             raise
     if outcome["output"] is None:
         raise SolverError(f"The solver failed at the medians: {outcome['error']}\n{solver.advice(outcome['error'])}")
-    output, limits = np.array(outcome["output"]), limits_of(study.problem)
+    limits = limits_of(study.middle)
+    output = np.array(limits.in_order(outcome["output"]))
     with in_study_words():
         limits.count(output.shape)
     say(f"\n{_outputs_table(study, output)}")
+    if isinstance(study.cost, str) and study.cost not in limits.labels(len(output)):
+        cost = with_unit(f"{outcome['output'][study.cost]:.8g}", study.units[study.cost])
+        say(f"\nThe cost, {study.cost}, is {cost}.")
     verdict = "fails" if limits.fail(output[None])[0] else "safe"
     say(f"\nThe solver answered at the medians ({verdict}) in {outcome['seconds']:.2f} s.")
 
 
+def _question(study: Study) -> str:
+    """Also tries the cost all over the box."""
+    study.session()
+    names, design = list(study.file.parameters), study.file.design
+    middle = dict(zip(names, Box(study.parameters).values(np.full(len(names), 0.5)).tolist(), strict=True))
+    places = {f"the input {name}": entry for name, entry in study.problem.inputs.items()}
+    rows, lines = [["Parameter", "lower", "middle", "upper"]], []
+    for parameter in study.parameters:
+        rows.append(
+            [parameter.name, *(f"{value:.5g}" for value in (parameter.lower, middle[parameter.name], parameter.upper))]
+        )
+        uses = [
+            "the solver's point" if isinstance(entry, Parameter) else place
+            for place, entry in (places | {"a limit": limits_of(study.problem)}).items()
+            if parameter in parameters_in(entry)
+        ]
+        lines.append(f"{parameter.name} stands in {listed(uses)}.")
+    if design is None:
+        lines.append(f"The study finds P_F against {names[0]}.")
+    else:
+        lines.append(f"The study finds the least {design.cost} with P_F at most {design.max_probability}.")
+    if callable(study.cost):
+        lines.append(f"The cost at the middle is {study.cost(middle):.8g}.")
+    return "\n".join([_table(rows, width=12), "", *lines, "All below is with each parameter at its middle."])
+
+
 def _inputs_table(study: Study, spreads: dict[str, Spread]) -> str:
-    joint = joint_of(study.problem)
+    joint = joint_of(study.middle)
     with numerics("float64"):
         figures = dict(zip(joint.random, np.asarray(describe_marginals(joint)), strict=True))
     rows, lines = [["Input", "mean", "std", "0.1%", "5%", "median", "95%", "99.9%"]], []
     for i, (name, spread) in enumerate(spreads.items()):
         if i not in figures:
-            rows.append([name, f"{spread.median:.5g}", "constant"])
+            rows.append([name, f"{spread.median:.5g}", "constant" if spread.is_constant else "parameter"])
         elif name not in study.labels:
             rows.append([name, *(f"{value:.5g}" for value in figures[i])])
         if spread.choices and (name in study.labels or len(spread.choices.values) <= MAX_LISTED):
@@ -68,7 +103,8 @@ def _inputs_table(study: Study, spreads: dict[str, Spread]) -> str:
 
 def _outputs_table(study: Study, output: np.ndarray | None) -> str:
     """Each output's limits, and its value if there is one."""
-    limits, count = limits_of(study.problem), len(study.units if output is None else output)
+    limits = limits_of(study.middle)
+    count = len(limits.names or () if output is None else output)
     sides = {(limit.output, limit.side): limit.value for limit in limits.each(count)}
     rows = [["Output", "fails below", "fails above", *["at the medians"] * (output is not None)]]
     for k, name in enumerate(limits.labels(count)):
@@ -90,9 +126,12 @@ def _changes_of_sign(study: Study, spreads: dict[str, Spread]) -> Iterator[str]:
     """A run looks far into the tails, where a normal thickness is negative."""
     for name, spread in spreads.items():
         scores = np.abs(SCORES[np.array(spread.values) * spread.median < 0])
-        if scores.size and not spread.choices and scores.min() > _CENTRED:
+        entry = study.problem.inputs[name]
+        if scores.size and not (spread.choices or isinstance(entry, Parameter)) and scores.min() > _CENTRED:
+            where = f"about {scores.min():.2g} standard deviations from its median"
+            where = "in its tail, at some values of the parameters" if parameters_in(entry) else where
             sign, side = ("negative", "lower") if spread.median > 0 else ("positive", "upper")
             yield (
-                f"{name} turns {sign} about {scores.min():.2g} standard deviations from its median, where a run may "
-                f"look. If the solver cannot take that, truncate it with {study.truncation(name, side)} = 0."
+                f"{name} turns {sign} {where}, where a run may look. If the solver cannot take that, truncate it "
+                f"with {study.truncation(name, side)} = 0."
             )

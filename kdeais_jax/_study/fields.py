@@ -19,7 +19,7 @@ _COARSE = 0.05
 # A discrete value that is written to within this share of itself is still that value.
 _EXACT = 1e-6
 # Rounding is judged within these scores. Further out, a bounded input hardly moves at all.
-_BULK = 2.5
+BULK = 2.5
 # A format is tried on each value of a discrete input that has no more than this.
 _MAX_CHECKED = 1000
 _FORMAT = re.compile(
@@ -118,7 +118,7 @@ class Field:
                 f"{self.written} in {self.where} can be wider than its {self.width} columns, as {widest} is. If the "
                 "solver reads fixed columns, widen it; if not, leave the width out."
             )
-        for value in () if self.spread.choices else self.spread.within(_BULK):
+        for value in () if self.spread.choices else self.spread.within(BULK):
             step, scatter = self._step(value), self._scatter(value)
             error = abs(math.remainder(value, step)) if step else 0.0
             if self.spread.is_constant and error > _COARSE * scatter:

@@ -7,6 +7,9 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+# It calls a function of the user's, in a process of its own.
+SCRIPT = Path(__file__).with_name("call_function.py")
+
 
 def existing(name: str, study_dir: Path) -> Path:
     path = study_dir / name.replace("{study_dir}", str(study_dir))
@@ -51,6 +54,17 @@ def find_python(name: str, study_dir: Path) -> str | None:
     name = name.replace("{study_dir}", str(study_dir))
     inside = [os.path.join(name, *parts) for parts in (("bin", "python"), ("Scripts", "python"), (".", "python"))]
     return next(filter(None, (find_program(candidate, study_dir) for candidate in [name, *inside])), None)
+
+
+def find_function(option: str, function: str, study_dir: Path) -> tuple[str, str]:
+    """The file or module, and the function's name."""
+    source, _, name = function.strip().rpartition(":")
+    if not source or not name.isidentifier():
+        raise ValueError(f'{option} must look like "model.py:margin", not {function!r}.')
+    source = source.removeprefix("{study_dir}/")
+    if source.endswith(".py"):
+        existing(source, study_dir)
+    return source, name
 
 
 def digest(data: bytes) -> str:

@@ -7,11 +7,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import pydantic
 
 from .._drivers.journal import read_records
-from .._drivers.search import Search
+from .._drivers.logbook import Point
+from .._drivers.loop import Loop
 from .._problem.problem import limits_of
-from .schema import StudyFile, validated
+from .cost import CostFunction
+from .schema import validated
 from .solver import Solver
 from .stored import Columns, StudyJournal
 from .study import Study, in_study_words
@@ -19,6 +22,22 @@ from .tables import as_csv
 
 JOURNAL, SETTINGS, EVALUATIONS = "journal.jsonl", "study.json", "evaluations"
 PROVENANCE, RESULT, REPORT = "provenance.json", "result.json", "report.html"
+COST = "cost.json"
+
+
+class CostRecord(pydantic.BaseModel):
+    """cost.json. A design is replayed with its cost function, so a reader of the folder must find that."""
+
+    version: int = 1
+    home: str = ".."  # the study file's folder, from this one
+    digests: dict[str, str] = {}
+
+    @staticmethod
+    def of(folder: Path) -> "CostRecord":
+        try:
+            return CostRecord.model_validate_json((folder / COST).read_bytes())
+        except (OSError, ValueError):
+            return CostRecord()
 
 
 def default_folder(study_path: Path) -> Path:
@@ -36,18 +55,23 @@ def write_atomically(path: Path, text: str) -> None:
 
 
 @contextlib.contextmanager
-def opened(
-    study: Study, folder: Path, fingerprint: dict[str, str] | None, same_solver: bool = False
-) -> Iterator[Search]:
+def opened(study: Study, folder: Path, fingerprint: dict[str, str] | None, same_solver: bool = False) -> Iterator[Loop]:
     """The folder's session, locked for writing. The table of evaluations is kept up on any exit."""
     with in_study_words(), study.session() as session:
         session.book.attach(StudyJournal(folder / JOURNAL, study, fingerprint, same_solver))
         write_atomically(folder / SETTINGS, study.file.as_json())
+        if isinstance(study.cost, CostFunction):
+            home = study.home.resolve()
+            with contextlib.suppress(ValueError):  # No path leads from one Windows drive to another.
+                home = Path(os.path.relpath(home, folder.resolve()))
+            write_atomically(
+                folder / COST, CostRecord(home=home.as_posix(), digests=study.cost.digests).model_dump_json()
+            )
         try:
             yield session
         finally:
             with contextlib.suppress(OSError):  # A full disk has been reported already.
-                write_atomically(folder / "evaluations.csv", _evaluations_table(session))
+                write_atomically(folder / "evaluations.csv", _evaluations_table(session, list(study.units)))
 
 
 def write_provenance(folder: Path, study: Study, solver: Solver) -> None:
@@ -62,36 +86,45 @@ def write_provenance(folder: Path, study: Study, solver: Solver) -> None:
     write_atomically(folder / PROVENANCE, json.dumps(facts, indent=2) + "\n")
 
 
-def stored_file(folder: Path) -> StudyFile:
-    """The study as it was last run."""
-    return validated(json.loads((folder / SETTINGS).read_bytes()), folder / SETTINGS)
+def stored_study(folder: Path) -> Study:
+    """As it was last run."""
+    file = validated(json.loads((folder / SETTINGS).read_bytes()), folder / SETTINGS)
+    return Study.of(file, folder / SETTINGS, (folder.resolve() / CostRecord.of(folder).home).resolve())
 
 
-def inspected(folder: Path) -> Search:
+def inspected(folder: Path) -> Loop:
     """The folder's session as it stands, read without the lock and never written back."""
     if not (folder / JOURNAL).is_file() or not (folder / SETTINGS).is_file():
         raise ValueError(f"{folder} is not a study's folder: it has no {JOURNAL} and {SETTINGS}.")
-    study = Study.of(stored_file(folder), folder / SETTINGS)
+    study = stored_study(folder)
     session = study.session()
     session.book.replay(Columns(study).read(read_records(folder / JOURNAL)[0][1:]))
     return session
 
 
-def columns_of(session: Search) -> Columns:
+def columns_of(session: Loop) -> Columns:
     """Of a session that is `opened`."""
     assert isinstance(session.book.journal, StudyJournal)
     return session.book.journal.columns
 
 
-def _evaluations_table(session: Search) -> str:
+def _evaluations_table(session: Loop, named: list[str]) -> str:
     book = session.book
     limits = limits_of(book.problem)
-    outputs = limits.labels(book.num_components or np.size(limits.signs))
+    limited = limits.labels(book.num_components or np.size(limits.signs))
+    outputs = named or limited
+
+    def answered(point: Point) -> list[object]:
+        if point.output is None:
+            return ["failed"] * len(outputs)
+        values = point.others | dict(zip(limited, point.output.tolist(), strict=True))
+        return [values.get(name, "") for name in outputs]
+
     rows = [
         [
             point.id,
             *columns_of(session).shown(point).values(),
-            *(["failed"] * len(outputs) if point.output is None else point.output.tolist()),
+            *answered(point),
             point.role,
             point.details.get("seconds", ""),
             " | ".join(point.details.get("error", "").splitlines()),

@@ -8,6 +8,7 @@ from .._problem import distributions
 from .._problem.adapters import Truncated, as_distribution
 from .._problem.discrete import Discrete, is_discrete
 from .._results.choices import Choices
+from .parameters import Parameters, resolved
 from .schema import lowered
 from .tables import confusable
 
@@ -32,21 +33,23 @@ class Input(NamedTuple):
     choices: Choices | None = None  # if it is discrete
 
 
-def input_of(entry: Any, correlation: str | None) -> Input:
+def input_of(entry: Any, correlation: str | None, parameters: Parameters) -> Input:
     """``correlation`` is "pearson" or "rank" if this input has one."""
     if not isinstance(entry, dict):
         what = 'An input that is not a table such as { distribution = "normal", mean = 0, std = 1 }'
-        return Input(check.number(what, entry))
+        return Input(check.number(what, resolved(what, entry, parameters)))
     given = _options(entry)
     if not isinstance(kind := given.pop("distribution", None), str):
         raise ValueError(
             f"needs a distribution, one of {', '.join(_FAMILIES)}; it has {', '.join(entry) or 'nothing'}."
         )
-    kind = kind.strip().lower()
+    kind, given = kind.strip().lower(), {name: resolved(name, value, parameters) for name, value in given.items()}
     if kind == "constant":
         check.known_options("A constant", given, ["value"])
         return Input(check.number("value", given.get("value")))
     if kind.startswith("scipy."):
+        if check.is_traced({name: value for name, value in given.items() if name not in ("lower", "upper")}):
+            raise ValueError("SciPy's distributions take no parameter. Let the solver shift or scale the input.")
         family = _scipy_family(kind.rpartition(".")[2])
     else:
         family = _FAMILIES[check.one_of("distribution", re.sub(r"[-_ ]", "", kind), [*_FAMILIES, "constant"])]

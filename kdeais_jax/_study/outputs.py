@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -61,8 +61,8 @@ class Reader:
     @property
     def description(self) -> str:
         """All that decides which numbers are read."""
-        named = sorted([source.names, source.file, source.pattern] for source in self._sources if source.names)
-        return json.dumps([*self._default, *named, *filter(None, [self._mark])])
+        places = sorted([source.names, source.file, source.pattern] for source in self._sources if source.names)
+        return json.dumps([*self._default, *places, *filter(None, [self._mark])])
 
     def read(self, folder: Path) -> list[float]:
         """The outputs, in the study's order. Raises ValueError, with the cause, if one is missing."""
@@ -150,6 +150,11 @@ class Reader:
                 'decimal_mark = "," if it is a decimal mark, or "." if commas separate numbers'
             )
         return text
+
+
+def named(names: Sequence[str], numbers: list[float]) -> dict[str, float] | list[float]:
+    """By name if there are names, since a design's cost may be among them. One NaN may stand for all."""
+    return dict(zip(names, numbers, strict=True)) if len(names) == len(numbers) else numbers
 
 
 def _returned(path: Path, names: tuple[str, ...]) -> str:

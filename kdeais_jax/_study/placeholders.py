@@ -53,6 +53,12 @@ class Placeholders:
         self._refuse_strays(self._in_command.sub("\0", text), "command", strict=True)
         return self._parsed(text, self._in_command, "command", has_columns=False)
 
+    def names_in(self, words: Sequence[str], decks: Sequence[str]) -> set[str]:
+        """Those that have a placeholder in a command or in a deck."""
+        matches = [match for text in words for match in self._in_command.finditer(text)]
+        matches += [match for text in decks for match in self._in_deck.finditer(text)]
+        return {next(filter(None, match.groups())) for match in matches}
+
     def split(self, command: str) -> list[str]:
         """Words as a shell would find them, but a placeholder is never split, nor a backslash eaten."""
         hidden = self._in_command.sub(lambda match: match[0].encode().hex().join("\0\0"), command)

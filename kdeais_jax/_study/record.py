@@ -11,12 +11,13 @@ import pydantic
 
 from .. import __version__
 from .._drivers.journal import read_records
-from .._drivers.search import Search
+from .._drivers.loop import Loop
 from .._methods.config import Config
 from .._problem import checks as check
 from .._problem.problem import dimension_of
-from .folder import JOURNAL, PROVENANCE, RESULT
-from .schema import StudyFile
+from .cost import CostFunction
+from .folder import JOURNAL, PROVENANCE, RESULT, CostRecord
+from .study import Study
 
 # Of [simulator], these say where and how fast it runs, and not what it answers.
 _LOGISTICS = {"workers", "scheduler"}
@@ -55,7 +56,8 @@ def provenance_of(folder: Path) -> Provenance:
         return Provenance(warnings=[lost])
 
 
-def record_of(session: Search, folder: Path, file: StudyFile, provenance: Provenance, counts: dict[str, int]) -> Record:
+def record_of(session: Loop, folder: Path, study: Study, provenance: Provenance, counts: dict[str, int]) -> Record:
+    file = study.file
     read = {
         name: output.model_dump(include={"pattern", "file"}, exclude_none=True)
         for name, output in (file.outputs or {}).items()
@@ -68,7 +70,7 @@ def record_of(session: Search, folder: Path, file: StudyFile, provenance: Proven
         settings=_settings(session) | {"precision": file.run.precision},
         simulator=file.simulator.model_dump(exclude_defaults=True, exclude=_LOGISTICS) if file.simulator else None,
         patterns={name: where for name, where in read.items() if where},
-        digests=provenance.digests,
+        digests=provenance.digests | (study.cost.digests if isinstance(study.cost, CostFunction) else {}),
     )
 
 
@@ -88,7 +90,13 @@ def solver_changes(folder: Path) -> list[str]:
     return found
 
 
-def _date(session: Search, folder: Path, counts: dict[str, int]) -> str:
+def cost_changes(folder: Path, study: Study) -> list[str]:
+    if isinstance(study.cost, CostFunction) and study.cost.digests != CostRecord.of(folder).digests:
+        return ["The cost's file has changed since the study was last run. This design is for the cost as it now is."]
+    return []
+
+
+def _date(session: Loop, folder: Path, counts: dict[str, int]) -> str:
     """When the journal was last written. Copying a folder moves that time, so a reader prefers the stored one."""
     if session.book.journal is None:
         with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
@@ -98,10 +106,10 @@ def _date(session: Search, folder: Path, counts: dict[str, int]) -> str:
     return datetime.fromtimestamp((folder / JOURNAL).stat().st_mtime, UTC).isoformat(timespec="seconds")
 
 
-def _settings(session: Search) -> dict[str, object]:
+def _settings(session: Loop) -> dict[str, object]:
     """Those in force, the defaults included."""
     config = session.config
-    num_initial, budget = config.sizes(dimension_of(session.problem))
+    num_initial, budget = config.sizes(dimension_of(session.book.problem))
     names = check.keywords(Config.paper if config.method == "paper" else Config)
     given = {name: getattr(config, name) for name in names if name not in ("kernel", "num_iterations")}
     if "bandwidth" in given and given["bandwidth"] is None:

@@ -6,15 +6,25 @@ from collections.abc import Callable, Iterator
 from datetime import datetime
 from functools import partial
 
-from .._results import sections
+from .._problem.parameters import parameters_in
+from .._problem.problem import limits_of
+from .._results import facts, sections
+from .._results.criterion import criterion
+from .._results.curve import Curve
+from .._results.design import Design
 from .._results.dossier import Dossier
 from .._results.markup import Html, joined, lead, note, page, section, table, tag, verbatim
+from .._results.result import analysis_of
+from . import question_sections
 from .record import Record
 from .standing import Standing
 
 
 def render(standing: Standing) -> str:
-    record, dossier = standing.record, standing.dossier
+    record, dossier, file = standing.record, standing.dossier, standing.study.file
+    title = "Design for a target probability" if file.design else "Failure probability"
+    title += f" against {next(iter(file.parameters))}" if file.curve else ""
+    so_far = "" if standing.finished else " so far"
     byline = f"{record.name} · {_when(record)} · kdeais_jax {record.version}"
 
     def of_result(title: str, write: Callable[[Dossier], Iterator[Html]]) -> Html:
@@ -22,21 +32,54 @@ def render(standing: Standing) -> str:
 
     silence = partial(sections.no_answer, dossier, standing.causes, standing.counts["num_evaluations"])
     parts = [
-        tag("h1", "Failure probability"),
+        tag("h1", title),
         note(byline),
         _verdict(standing),
-        of_result("Answer" if standing.finished else "Answer so far", sections.answer),
-        of_result("Criterion", sections.outputs),
-        of_result("Inputs", partial(sections.inputs, unused=standing.unused_inputs)),
+        section(f"Design{so_far}" if file.design else f"Curve{so_far}", partial(_question, standing)),
+        of_result("At this design" if file.design else f"Answer{so_far}", sections.answer),
+        section("Criterion", partial(_criterion, standing)),
+        section("Inputs", partial(_inputs, standing)),
         section("What was run", partial(_what_was_run, record)),
         of_result("How it fails", sections.failures),
         of_result("Sensitivities", sections.sensitivities),
         section("Evaluations with no answer", silence),
         of_result("Verification", sections.verification),
-        of_result("Checks of the surrogate", sections.surrogate),
+        section("Checks of the surrogate", partial(_checks, standing)),
         section("Signatures", _signatures) if standing.finished else Html(),
     ]
-    return page(f"Failure probability: {record.name}", byline, parts)
+    return page(f"{title}: {record.name}", byline, parts)
+
+
+def _question(standing: Standing) -> Iterator[Html]:
+    answer, study = standing.answer, standing.study
+    if isinstance(answer, Curve) and standing.readings:
+        yield from question_sections.curve(answer, standing.readings)
+    if isinstance(answer, Design) and (design := study.file.design):
+        yield from question_sections.design(answer, study.parameters, design.cost, standing.units.get(design.cost))
+
+
+def _criterion(standing: Standing) -> Iterator[Html]:
+    if standing.dossier:
+        yield from sections.outputs(standing.dossier)
+    elif standing.result:
+        count = analysis_of(standing.result).num_outputs
+        yield tag("p", criterion(limits_of(standing.study.problem), count, standing.units))
+
+
+def _inputs(standing: Standing) -> Iterator[Html]:
+    if standing.result:
+        study = standing.study
+        yield from sections.inputs(analysis_of(standing.result), study.problem, study.choices, standing.unused_inputs)
+
+
+def _checks(standing: Standing) -> Iterator[Html]:
+    if standing.dossier:
+        yield from sections.surrogate(standing.dossier)
+    elif standing.result:
+        run = analysis_of(standing.result)
+        yield from sections.leave_one_out(run, facts.fits(run), standing.units)
+        if parameters_in(limits_of(standing.study.problem)):
+            yield note("A limit that is the parameter is drawn at one of its values.")
 
 
 def _verdict(standing: Standing) -> Html:

@@ -21,7 +21,9 @@ MAX_WORKERS = 1000
 # An output cannot share its name with another column of evaluations.csv.
 _COLUMNS = ("id", "role", "seconds", "cause_of_failure")
 
-Limit = Annotated[StrictFloat, Field(allow_inf_nan=False)]
+Finite = Annotated[StrictFloat, Field(allow_inf_nan=False)]
+# Text names a parameter.
+Limits = StrictFloat | str | list[StrictFloat | str]
 
 
 class _Section(BaseModel):
@@ -74,25 +76,31 @@ class Simulator(_Section):
         _require_pattern("an output_pattern", self.output_pattern)
         return self
 
+    @property
+    def templates(self) -> list[str]:
+        return [self.template] if isinstance(self.template, str) else self.template
+
 
 class Output(_Section):
     pattern: str | None = None
     file: str | None = None
     unit: str | None = None
-    below: Limit | None = None
-    above: Limit | None = None
+    below: Finite | str | None = None
+    above: Finite | str | None = None
 
     @pydantic.model_validator(mode="after")
     def _consistent(self) -> "Output":
         _require_pattern("a pattern", self.pattern)
-        if self.below is None and self.above is None:
-            raise ValueError("needs below, above or both, to say which values are failures")
         return self
+
+    @property
+    def has_limit(self) -> bool:
+        return self.below is not None or self.above is not None
 
 
 class Failure(_Section):
-    below: StrictFloat | list[StrictFloat] | None = None
-    above: StrictFloat | list[StrictFloat] | None = None
+    below: Limits | None = None
+    above: Limits | None = None
     system: str | list[list[StrictInt | str]] | None = None
     failed_evaluations: str = "unknown"
 
@@ -112,6 +120,26 @@ class Correlation(_Section):
     @property
     def is_ranked(self) -> bool:
         return self.kind.strip().lower() != "pearson"
+
+
+class Range(_Section):
+    lower: Finite
+    upper: Finite
+
+
+class CurveTable(_Section):
+    at: list[Finite] = []
+    solve: list[Finite] = []
+
+    @pydantic.field_validator("at", "solve", mode="before")
+    @classmethod
+    def _as_list(cls, given: Any) -> Any:
+        return given if isinstance(given, list) else [given]
+
+
+class DesignTable(_Section):
+    cost: str
+    max_probability: Finite | list[Finite] | dict[str, Finite]
 
 
 class Run(_Section):
@@ -136,11 +164,14 @@ class Run(_Section):
 
 class StudyFile(_Section):
     version: Annotated[StrictInt, Field(ge=1)] = VERSION
+    parameters: dict[str, Range] = {}
     inputs: dict[str, Any]
     correlation: Correlation | None = None
     simulator: Simulator | None = None
     outputs: dict[str, Output] | None = None
     failure: Failure = Field(default_factory=Failure)
+    curve: CurveTable | None = None
+    design: DesignTable | None = None
     run: Run = Field(default_factory=Run)
 
     @pydantic.model_validator(mode="after")
@@ -155,6 +186,35 @@ class StudyFile(_Section):
                 raise ValueError(f"cannot name an output {name!r}: an input or a column of its tables has that name")
             if self.simulator and self.simulator.function and (output.pattern or output.file):
                 raise ValueError(f"gives [outputs.{name}] a pattern or a file, but a function returns its outputs")
+            if not output.has_limit and not (self.design and self.design.cost == name):
+                raise ValueError(
+                    f"has no limit under [outputs.{name}]. It needs below, above or both, to say which values are "
+                    "failures, unless it is the cost under [design]"
+                )
+        if self.outputs and not any(output.has_limit for output in self.outputs.values()):
+            raise ValueError("needs an output with a limit, beside the one that is its cost")
+        return self
+
+    @pydantic.model_validator(mode="after")
+    def _asks_one_question(self) -> "StudyFile":
+        if self.curve and self.design:
+            raise ValueError("has both [curve] and [design]. Keep one; the other can reuse its evaluations later")
+        if self.parameters and not (self.curve or self.design):
+            raise ValueError(
+                "has [parameters], so it needs [curve], for P_F over a range, or [design], to choose values"
+            )
+        if (self.curve or self.design) and not self.parameters:
+            raise ValueError("needs [parameters] for a curve or a design, such as age = { lower = 0, upper = 50 }")
+        if self.curve and len(self.parameters) > 1:
+            raise ValueError(f"has [curve], which takes one parameter, not {', '.join(self.parameters)}")
+        for name in self.parameters:
+            if self.inputs.get(name, name) != name:
+                raise ValueError(
+                    f'has {name} under both [parameters] and [inputs]. Rename one, or write {name} = "{name}" under '
+                    "[inputs] to give the solver the parameter there"
+                )
+            if name in (self.outputs or {}):
+                raise ValueError(f"has a parameter and an output that are both named {name}")
         return self
 
     def as_json(self) -> str:
@@ -170,6 +230,8 @@ _SECTIONS: dict[str, type[_Section]] = {
     "run": Run,
     "correlation": Correlation,
     "outputs.NAME": Output,
+    "curve": CurveTable,
+    "design": DesignTable,
 }
 
 
@@ -214,11 +276,11 @@ def validated(raw: Any, source: object) -> StudyFile:
     except pydantic.ValidationError as invalid:
         error = invalid.errors()[0]
     place = list(map(str, error["loc"]))
-    depth = 2 if place[:1] == ["outputs"] else 1
+    depth = 2 if place[:1] in (["outputs"], ["parameters"]) else 1
     where = " ".join([f"[{'.'.join(place[:depth])}]", *place[depth : depth + 1]]) if place else "the study"
     if error["type"] == "value_error":
         fault = str(error["ctx"]["error"])
-    elif error["type"] == "missing" and len(error["loc"]) == 1:
+    elif error["type"] == "missing" and len(place) <= depth + 1:
         fault = "is missing"
     else:
         fault = f"{error['msg'].removeprefix('Input ')}, not {error['input']!r}"

@@ -14,8 +14,8 @@ from .._results.choices import Value
 from . import supervisor
 from .decks import Deck, Reach, reach
 from .fields import Spread
-from .files import digest, existing, file_digest, files_under, find_program, find_python, label
-from .outputs import FUNCTION_OUTPUT, Reader
+from .files import SCRIPT, digest, existing, file_digest, files_under, find_function, find_program, find_python, label
+from .outputs import FUNCTION_OUTPUT, Reader, named
 from .placeholders import BRACES, Placeholders
 from .schema import Output, Simulator
 from .text import tail
@@ -50,11 +50,10 @@ class Solver:
     ) -> None:
         self.names, self.study_dir, self.folder = list(names), study_dir, folder
         self._settings, self._reader = settings, Reader(settings, outputs)
-        self._spreads = dict(spreads or {})
+        self._spreads, self._outputs = dict(spreads or {}), list(outputs or ())
         self._threads = {name: os.environ.get(name) for name in _THREAD_VARIABLES}
         placeholders = Placeholders({name: self._spreads.get(name) for name in names}, settings.delimiters)
-        templates = [settings.template] if isinstance(settings.template, str) else settings.template
-        self._decks = [Deck.read(existing(name, study_dir), placeholders) for name in templates]
+        self._decks = [Deck.read(existing(name, study_dir), placeholders) for name in settings.templates]
         self._copies = [existing(name, study_dir) for name in settings.files]
         copied = [path for source in self._copies for path in files_under(source, avoid=folder)]
         self._require_distinct_names()
@@ -101,7 +100,7 @@ class Solver:
             return details | {"error": "\n".join([str(fault), *(line[:300] for line in said)])}
         if not all(_ends_a_line(folder / name) for name in self._reader.files):
             _require_room(id, folder, [])  # 1.25e-07 that was cut short reads as 1.25.
-        return details | {"output": output}
+        return details | {"output": named(self._outputs, output)}
 
     def advice(self, error: str) -> str:
         """Where to look, when evaluations fail like this."""
@@ -133,8 +132,9 @@ class Solver:
         values = self._values(id, point)
         executables = [deck.name for deck in self._decks if deck.executable]
         if self._function:
-            script, output = Path(__file__).with_name("call_function.py"), folder / FUNCTION_OUTPUT
-            command = list(map(str, [self._python(), script, self.study_dir, *self._function, output]))
+            command = list(
+                map(str, [self._python(), SCRIPT, self.study_dir, *self._function, folder / FUNCTION_OUTPUT])
+            )
             command += map(json.dumps, point)
         else:
             program, *arguments = (word.fill(values) for word in self._words)
@@ -207,13 +207,7 @@ class Solver:
             )
 
     def _checked_function(self, function: str) -> list[str]:
-        source, _, name = function.strip().rpartition(":")
-        if not source or not name.isidentifier():
-            raise ValueError(f'function must look like "model.py:margin", not {function!r}.')
-        source = source.removeprefix("{study_dir}/")
-        if source.endswith(".py"):
-            existing(source, self.study_dir)
-        python = self._settings.python
+        (source, name), python = find_function("function", function, self.study_dir), self._settings.python
         if python is not None and not (self._settings.scheduler or find_python(python, self.study_dir)):
             raise ValueError(f"python = {python!r} is not found, or not executable. A path starts at the study file.")
         return [source, name]
@@ -221,8 +215,8 @@ class Solver:
     def _scripts(self) -> list[Path]:
         """The files that the command or the function names."""
         source = self._function[:1]
-        named = [*source, source[0].replace(".", "/") + ".py"] if source else self._plain_words()
-        paths = [self.study_dir / word for word in named]
+        words = [*source, source[0].replace(".", "/") + ".py"] if source else self._plain_words()
+        paths = [self.study_dir / word for word in words]
         others = [*(deck.source for deck in self._decks), Path(sys.executable)]
         paths = [path for i, path in enumerate(paths) if i == 0 or path.suffix not in _WRITTEN_SUFFIXES]
         return [path for path in paths if os.path.isfile(path) and path not in others]

@@ -1,5 +1,6 @@
 """Where a study stands: its result, if it has one yet, what is outstanding, and what its reader should be told."""
 
+import textwrap
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -7,20 +8,24 @@ from typing import Any
 import numpy as np
 
 from .._drivers.logbook import Point
-from .._drivers.search import Search
+from .._drivers.loop import Loop
 from .._results import summary, unanswered
 from .._results.criterion import listed
+from .._results.curve import Curve, result_of
+from .._results.design import Design
 from .._results.dossier import Dossier
 from .._results.result import Result, analysis_of
-from .folder import stored_file
-from .record import provenance_of, record_of, solver_changes
-from .study import Study
+from .folder import stored_study
+from .readings import Readings
+from .record import cost_changes, provenance_of, record_of, solver_changes
+from .study import study_words
 
 
 class Standing:
-    def __init__(self, session: Search, folder: Path) -> None:
+    def __init__(self, session: Loop, folder: Path) -> None:
         self.finished, self.names = session.finished, session.problem.names
-        self.result: Result | None = None if session.state is None else session.result()
+        self.answer: Result | Curve | Design | None = None if session.state is None else session.result()
+        self.converged = self.finished and self.answer is not None and bool(self.answer.converged)
         points = session.book.points.values()
         self._told = [point for point in points if point.told and point.u is not None]
         self.counts = {
@@ -29,12 +34,23 @@ class Standing:
             "num_pending": len(session.book.untold()),
             "num_set_aside": sum(point.told and point.u is None for point in points),
         }
-        file, provenance = stored_file(folder), provenance_of(folder)
-        self.record = record_of(session, folder, file, provenance, self.counts)
+        self.study, provenance = stored_study(folder), provenance_of(folder)
+        self.record = record_of(session, folder, self.study, provenance, self.counts)
         self.unused_inputs = [name for name in provenance.unused_inputs if name in self.names]
-        self._units = {name: output.unit for name, output in (file.outputs or {}).items() if output.unit}
-        self._study = Study.of(file, folder)
-        self._warnings = [*provenance.warnings, *solver_changes(folder)]
+        self.units = {name: unit for name, unit in self.study.units.items() if unit}
+        self._warnings = [*provenance.warnings, *solver_changes(folder), *cost_changes(folder, self.study)]
+
+    @property
+    def result(self) -> Result | None:
+        """For one problem: the study's own, its design, or one value on its curve."""
+        if isinstance(self.answer, Curve):
+            return result_of(self.answer)
+        return self.answer.result if isinstance(self.answer, Design) else self.answer
+
+    @cached_property
+    def readings(self) -> Readings | None:
+        asked = self.study.file.curve
+        return Readings.of(self.answer, asked) if asked and isinstance(self.answer, Curve) else None
 
     @property
     def status(self) -> str:
@@ -43,8 +59,8 @@ class Standing:
             f"Not finished: {counts['num_evaluations']} evaluations so far, of which "
             f"{counts['num_failed_evaluations']} gave no answer, and {counts['num_pending']} outstanding."
         )
-        if self.finished and self.result is not None:
-            status = self.result.status
+        if self.finished and self.answer is not None:
+            status = study_words(self.answer.status)
         if counts["num_set_aside"]:
             status += (
                 f" {counts['num_set_aside']} stored evaluations are not used, since the inputs can no longer take "
@@ -57,12 +73,13 @@ class Standing:
 
     @cached_property
     def dossier(self) -> Dossier | None:
-        if self.result is None:
+        """None for a curve, of which no one value is the subject."""
+        if self.result is None or isinstance(self.answer, Curve):
             return None
         # A result keeps the evaluations in the journal's order, but may pass over some.
         points = iter(self._told)
         ids = [next(point.id for point in points if np.array_equal(point.x, x)) for x in self.result.x]
-        return Dossier(analysis_of(self.result), self._units, ids, self._study.choices)
+        return Dossier(analysis_of(self.result), self.units, ids, self.study.choices)
 
     @cached_property
     def causes(self) -> list[unanswered.Cause]:
@@ -76,7 +93,7 @@ class Standing:
             messages=[point.details.get("error", "no cause was recorded") for point in silent],
             x=located(silent),
             answered=located([point for point in self._told if point.output is not None]),
-            choices=self._study.choices,
+            choices=self.study.choices,
         )
 
     @property
@@ -87,22 +104,28 @@ class Standing:
     @property
     def is_clear(self) -> bool:
         """Whether it has converged, with nothing that its reader must weigh."""
-        converged = self.finished and self.result is not None and self.result.converged
-        return converged and not (self.warnings or self.unused_inputs or self.counts["num_set_aside"])
+        return self.converged and not (self.warnings or self.unused_inputs or self.counts["num_set_aside"])
 
     def as_dict(self) -> dict[str, Any]:
         found: dict[str, Any] = {
             "format_version": summary.RESULT_FORMAT_VERSION,
-            "probability": None,
-            "interval": None,
-            "converged": False,
         }
-        if self.result is not None:
-            run = analysis_of(self.result)
-            found = (
-                summary.as_dict(run, self.dossier) if self.finished else summary.headline(run) | {"converged": False}
+        if self.answer is None:
+            file = self.study.file
+            question = "design" if file.design else "curve" if file.curve else None
+            found |= {"question": question} if question else {"probability": None, "interval": None}
+        elif isinstance(self.answer, Curve):
+            assert self.readings is not None
+            found = self.answer.to_dict() | summary.for_json(
+                {"at": self.readings.at, "solutions": self.readings.solutions}
             )
+        else:
+            assert self.result is not None
+            run = analysis_of(self.result)
+            found = summary.as_dict(run, self.dossier) if self.finished else summary.headline(run)
+            found = self.answer.to_dict() | {"result": found} if isinstance(self.answer, Design) else found
         own = {
+            "converged": self.converged,
             "finished": self.finished,
             "status": self.status,
             "warnings": self.warnings if self.finished else self._warnings,
@@ -113,4 +136,7 @@ class Standing:
         return found | self.counts | summary.for_json(own)
 
     def __str__(self) -> str:
-        return self.status if self.result is None else summary.text(analysis_of(self.result), words=self.status)
+        if self.answer is None:
+            return self.status
+        figures = str(self.answer).removesuffix(textwrap.fill(self.answer.status, 79))
+        return figures + "\n".join([*(self.readings.lines() if self.readings else ()), textwrap.fill(self.status, 79)])

@@ -1,27 +1,38 @@
 """A study file as a problem, a config and a solver."""
 
 import contextlib
+import operator
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._drivers.estimate import batch_size_for
-from .._drivers.loop import SolverError
+from .._drivers.inquiry import CurveSearch, DesignSearch
+from .._drivers.loop import Loop, SolverError
 from .._drivers.search import Search
 from .._jax.compiling import numerics
 from .._methods.config import Config, overridden
+from .._methods.curves import FLOOR
 from .._problem import checks as check
+from .._problem.family import Box, Family, stated
 from .._problem.joint import Joint, to_physical
+from .._problem.parameters import Parameter, parameters_in
 from .._problem.problem import Problem
 from .._results.choices import Choices, Value, shown
-from .fields import SCORES, Spread
+from .cost import CostFunction
+from .fields import BULK, SCORES, Spread
 from .inputs import constant_of, input_of, truncation
-from .schema import Correlation, StudyFile, read_study
+from .parameters import Parameters, resolved, with_parameters_passed
+from .schema import StudyFile, read_study
 from .solver import Solver
+
+Cost = Callable[[dict[str, float]], Any] | str
 
 # These mean something else as a placeholder or as a column.
 _RESERVED = re.compile(r"id|output(_\d+)?|study_dir", re.IGNORECASE)
@@ -31,6 +42,10 @@ _WORDS = [
     (r"\bfails_(below|above)\b", r"\1"),
     ("write None for no limit", "write -inf or inf for no limit"),
     (r"\bDiscrete's (values|probabilities)", r"\1"),
+    (r"Choose one with between=.*", "Narrow the range to choose one."),
+    ("or None for any", "or 1 for any"),
+    ("give estimate the problem with it in place", "run a study with that number in the parameter's place"),
+    (r"\bParameter(s?)\b(?!\()", r"parameter\1"),
     (r"\bDiscrete has\b", "it has"),
     (r"\blimit_state (returned|must)", r"the solver \1"),
     (r'how they combine: system="series"', 'how they combine under [failure]: system = "series"'),
@@ -43,57 +58,117 @@ class Study:
     problem: Problem
     config: Config
     path: Path
+    home: Path  # where the user's own files are
     choices: dict[str, Choices]  # of the discrete inputs
 
     @staticmethod
-    def load(path: Path) -> "Study":
-        return Study.of(read_study(path), path)
+    def load(path: Path, file: StudyFile | None = None) -> "Study":
+        """``file`` is what the path holds, if that has been read already."""
+        file, home = file or read_study(path), path.absolute().parent
+        with _blaming(f"{path}: [simulator]"):
+            file = with_parameters_passed(file, home)
+        return Study.of(file, path, home)
 
     @staticmethod
-    def of(file: StudyFile, path: Path) -> "Study":
+    def of(file: StudyFile, path: Path, home: Path) -> "Study":
+        """Every parameter that the solver gets is among the inputs. None of the user's files is read."""
         failure, ranked = file.failure, file.correlation is not None and file.correlation.is_ranked
         with _blaming(str(path)):
-            matrix = _matrix(file.correlation, list(file.inputs))
-        inputs, choices = {}, {}
+            matrix, kind = _matrix(file), "rank" if ranked else "pearson"
+        parameters, inputs, choices = {}, {}, dict[str, Choices]()
+        for name, ends in file.parameters.items():
+            with _blaming(f"{path}: [parameters] {name}"):
+                if _RESERVED.fullmatch(name.strip()) or name in ("inf", "-inf"):
+                    raise ValueError("this name is reserved; choose another.")
+                parameters[name] = Parameter(name, lower=ends.lower, upper=ends.upper)
         for i, (name, entry) in enumerate(file.inputs.items()):
             with _blaming(f"{path}: [inputs] {name}"):
                 if _RESERVED.fullmatch(name.strip()):
                     raise ValueError("this name is reserved; choose another.")
                 is_correlated = matrix is not None and i < len(matrix) and np.count_nonzero(matrix[i]) > 1
-                inputs[name], found = input_of(entry, ("rank" if ranked else "pearson") if is_correlated else None)
+                inputs[name], found = input_of(entry, kind if is_correlated else None, parameters)
                 choices |= {name: found} if found else {}
         with _blaming(str(path)):
             problem = Problem(
                 inputs,
-                fails_below=_limits(file, "below"),
-                fails_above=_limits(file, "above"),
+                fails_below=_limits(file, "below", parameters),
+                fails_above=_limits(file, "above", parameters),
                 correlation=None if ranked else matrix,
                 rank_correlation=matrix if ranked else None,
-                system=failure.system.strip().lower() if isinstance(failure.system, str) else failure.system,
+                system=_system(file),
                 failed_evaluations=failure.failed_evaluations.strip().lower(),
             )
         with _blaming(f"{path}: [run]"):
-            study = Study(file, problem, _config(file), path, choices)
-            study.session()
+            study = Study(file, problem, _config(file), path, home, choices)
+        with _blaming(f"{path}: [{'design' if file.design else 'curve' if file.curve else 'run'}]"):
+            _require_answerable(file)
+            study._loop(lambda values: 0.0)
         return study
 
-    def session(self) -> Search:
+    def session(self) -> Loop:
         """A new one, with no journal yet."""
-        return Search(self.problem, self.config, self.file.run.seed, self.file.run.precision)
+        cost = self.cost
+        with _blaming(f"{self.path}: [design]"):  # All else was tried on loading.
+            return self._loop(cost)
+
+    def _loop(self, cost: Cost | None) -> Loop:
+        design, settings = self.file.design, (self.problem, self.config, self.file.run.seed, self.file.run.precision)
+        if design is None:
+            return CurveSearch(*settings) if self.file.curve else Search(*settings)
+        assert cost is not None
+        return DesignSearch(*settings, cost=cost, max_probability=_targets(design.max_probability))
+
+    @cached_property
+    def cost(self) -> Cost | None:
+        """A function of the parameters, or an output's name. None unless this is a design."""
+        if self.file.design is None:
+            return None
+        if (name := self.file.design.cost) in self.units:
+            return name
+        if name in self.file.parameters:
+            return operator.itemgetter(name)
+        with _blaming(f"{self.path}: [design]"):
+            return CostFunction(name, self.file.simulator.python if self.file.simulator else None, self.home)
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """In the file's order."""
+        found = {parameter.name: parameter for parameter in parameters_in(self.problem)}
+        return [found[name] for name in self.file.parameters]
+
+    @cached_property
+    def middle(self) -> Problem:
+        """The problem with each parameter at the middle of its range."""
+        if not self.parameters:
+            return self.problem
+        return stated(self.problem, self._family.at(np.full(len(self.parameters), 0.5)))
+
+    @cached_property
+    def _family(self) -> Family:
+        return Family(self.problem)
 
     def solver(self, folder: Path) -> Solver:
         """The solver, with its evaluations under ``folder``."""
         if self.file.simulator is None:
             raise ValueError(f"{self.path} has no [simulator]. Add one, or use `kdeais ask` and `kdeais tell`.")
         with _blaming(f"{self.path}: [simulator]"):
-            return Solver(
+            solver = Solver(
                 self.file.simulator,
                 self.problem.names,
-                self.path.absolute().parent,
+                self.home,
                 folder.absolute(),
                 spreads=self.spreads(),
                 outputs=self.file.outputs,
             )
+            places = [leaf for leaf in jax.tree.leaves(self.problem) if isinstance(leaf, Parameter)]
+            for name in solver.unused:
+                if isinstance(entry := self.problem.inputs[name], Parameter) and places.count(entry) == 1:
+                    spelt = name.join(self.file.simulator.delimiters)
+                    raise ValueError(
+                        f"the parameter {entry.name} changes nothing. Write {spelt} in the command or a template, or "
+                        f'"{entry.name}" in place of a number in an input or a limit.'
+                    )
+        return solver
 
     @property
     def units(self) -> dict[str, str | None]:
@@ -114,27 +189,40 @@ class Study:
         return truncation(type(self.problem.inputs[name]), side)
 
     def spreads(self) -> dict[str, Spread]:
-        """The values that each input may take in a run."""
-        joint = Joint(self.problem.inputs, None)
-        with numerics("float64"):
-            values = np.asarray(to_physical(joint, np.outer(SCORES, np.ones(len(joint.random)))))
+        """The values that each input may take in a run.
+
+        One that a parameter moves has its bulk as at the middle of the range, and its tails as far as they ever go.
+        """
+        values = _quantiles(Joint(self.middle.inputs, None))
+        if self.parameters:
+            tails, moving = np.abs(SCORES) > BULK, np.array(self._family.moving, int)
+            values[np.ix_(tails, moving)] = _quantiles(self._family.reference[0])[np.ix_(tails, moving)]
+            values.sort(axis=0)
+        for column, entry in enumerate(self.problem.inputs.values()):
+            if isinstance(entry, Parameter):
+                values[:, column] = Box([entry]).values(np.linspace(0, 1, len(SCORES))[:, None])[:, 0]
         return {
             name: Spread(tuple(column.tolist()), isinstance(constant_of(entry), int), self.choices.get(name))
             for (name, entry), column in zip(self.file.inputs.items(), values.T, strict=True)
         }
 
 
+def study_words(message: str) -> str:
+    """A message of the Python interface, with the names that a study file has for things."""
+    for pattern, words in _WORDS:
+        message = re.sub(pattern, words, message)
+    return message
+
+
 @contextlib.contextmanager
 def in_study_words() -> Iterator[None]:
-    """Give a message of the Python interface the names that a study file has for things."""
     try:
         yield
     except SolverError:
         raise  # These are the solver's own words.
     except (TypeError, ValueError) as error:
         if len(error.args) == 1:
-            for pattern, words in _WORDS:
-                error.args = (re.sub(pattern, words, str(error)),)
+            error.args = (study_words(str(error)),)
         raise
 
 
@@ -147,15 +235,65 @@ def _blaming(where: str) -> Iterator[None]:
         raise ValueError(f"{where}: {error}") from None
 
 
-def _limits(file: StudyFile, side: str) -> Any:
+def _quantiles(joint: Joint) -> np.ndarray:
+    with numerics("float64"):
+        return np.array(to_physical(joint, np.outer(SCORES, np.ones(len(joint.random)))))
+
+
+def _limits(file: StudyFile, side: str, parameters: Parameters) -> Any:
     if file.outputs:
-        return {name: getattr(output, side) for name, output in file.outputs.items()}
-    return getattr(file.failure, side)
+        return {
+            name: resolved(f"[outputs.{name}] {side}", getattr(output, side), parameters)
+            for name, output in file.outputs.items()
+            if output.has_limit
+        }
+    return jax.tree.map(lambda limit: resolved(f"[failure] {side}", limit, parameters), getattr(file.failure, side))
 
 
-def _matrix(correlation: Correlation | None, names: list[str]) -> Any:
-    if correlation is None or correlation.pairs is None:
-        return correlation and correlation.matrix
+def _system(file: StudyFile) -> Any:
+    """A number in a cut set counts all of the file's outputs, but the problem has none for a cost."""
+    if isinstance(system := file.failure.system, str):
+        return system.strip().lower()
+    names = dict[Any, str](enumerate(file.outputs or ()))
+    if system and not all(output.has_limit for output in (file.outputs or {}).values()):
+        return [[names.get(member, member) for member in members] for members in system]
+    return system
+
+
+def _targets(given: Any) -> Any:
+    """TOML has no None, so 1 leaves an output free."""
+    return given if isinstance(given, float) else jax.tree.map(lambda target: None if target == 1 else target, given)
+
+
+def _require_answerable(file: StudyFile) -> None:
+    if file.curve:
+        (ends,) = file.parameters.values()
+        for value in file.curve.at:
+            check.within("at", value, ends.lower, ends.upper)
+        for probability in file.curve.solve:
+            check.within("solve", probability, FLOOR, 1, "[)")
+    if file.design:
+        cost, names = file.design.cost, [*(file.outputs or ()), *file.parameters]
+        if cost not in names and not re.fullmatch(r".+:[^\W\d]\w*\s*", cost):
+            raise ValueError(
+                f'cost must name a function, as "model.py:cost" does, an output or a parameter, not {cost!r}. No '
+                f"formula is evaluated. {check.suggestion(cost, names)}"
+            )
+        if file.outputs and isinstance(file.design.max_probability, list):
+            raise ValueError(f"max_probability must give named outputs by name, as {{ {names[0]} = 1e-3 }}.")
+
+
+def _matrix(file: StudyFile) -> Any:
+    correlation, names = file.correlation, list(file.inputs)
+    if correlation is None:
+        return None
+    if correlation.pairs is None:
+        # It needs no rows for the parameters that follow the file's own inputs.
+        from scipy.linalg import block_diag
+
+        given = correlation.matrix or []
+        extra = names[len(given) :] if all(len(row) == len(given) for row in given) else []
+        return block_diag(given, np.eye(len(extra))) if extra and set(extra) <= set(file.parameters) else given
     matrix, seen = np.eye(len(names)), set()
     for *pair, value in correlation.pairs:
         i, j = sorted(names.index(check.one_of("A name in [correlation]", name, names)) for name in pair)

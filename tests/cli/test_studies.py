@@ -136,8 +136,9 @@ def test_a_version_1_folder_reports_in_chromium_with_no_request(tmp_path, kdeais
 @needs("ccx")
 def test_the_calculix_example_agrees_with_the_closed_form(tmp_path, kdeais):
     folder = example("truss", tmp_path)
-    reference = float(
-        subprocess.run([sys.executable, folder / "closed_form.py"], capture_output=True, check=True).stdout
-    )
+    printed = subprocess.run([sys.executable, folder / "closed_form.py"], capture_output=True, check=True).stdout
+    reference = float(printed.split()[0])
+    for name in ("curve", "design"):
+        assert "stands in" in kdeais("check", folder / f"{name}.toml")
     found = kdeais("run", folder / "study.toml", "--json")
     assert found["interval"][0] <= reference <= found["interval"][1]

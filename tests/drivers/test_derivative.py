@@ -1,6 +1,6 @@
 """Derivatives of `run`, against closed forms."""
 
-import runpy
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -153,5 +153,6 @@ def test_the_optax_example_finds_the_least_expected_cost():
         capacity = 300 * np.exp(variance**0.5 * nodes - variance / 2) * area
         return area + 1e6 * float(weights @ norm.sf(capacity, 75e3, 5e3)) / weights.sum()
 
-    area = runpy.run_path(str(ROOT / "examples" / "train_with_optax.py"))["area"]
-    assert area == pytest.approx(optimize.minimize_scalar(cost, bounds=(300, 600)).x, rel=0.005)
+    names = {"quick_jit": partial(jax.jit, compiler_options=compiler_options())}  # It compiles in half the time.
+    exec((ROOT / "examples" / "train_with_optax.py").read_text().replace("@jax.jit", "@quick_jit"), names)
+    assert names["area"] == pytest.approx(optimize.minimize_scalar(cost, bounds=(300, 600)).x, rel=0.005)

@@ -66,7 +66,8 @@ def test_scipy_families_whose_options_differ_in_case(tmp_path):
 
 def test_labels_that_look_like_infinity_survive_as_json(tmp_path):
     study = load(tmp_path, 'values = ["inf", "-inf"], probabilities = [0.6, 0.4]')
-    assert Study.of(validated(json.loads(study.file.as_json()), ""), study.path).labels == {"grade": ["inf", "-inf"]}
+    again = Study.of(validated(json.loads(study.file.as_json()), ""), study.path, study.home)
+    assert again.labels == {"grade": ["inf", "-inf"]}
 
 
 @pytest.mark.parametrize(

@@ -149,7 +149,7 @@ def test_a_function_in_an_environment_of_its_own(tmp_path):
     venv.create(lacking.study_dir / ".venv", symlinks=True)  # It has neither NumPy nor this package.
     (next(lacking.study_dir.glob(".venv/lib/*/site-packages")) / "only_here.py").write_text("A = 7")
     for id, python in enumerate([".venv/bin/python", ".venv"]):
-        assert solver(tmp_path, python=python, **settings)(id, [3, 2])["output"] == [7, 1]
+        assert solver(tmp_path, python=python, **settings)(id, [3, 2])["output"] == {"a": 7, "b": 1}
     with pytest.raises(ValueError, match="python = 'env/python' is not found"):
         solver(tmp_path, python="env/python", **settings)
     assert "[outputs.NAME]" in solver(tmp_path, function="model.py:margin", python=".venv")(3, [3, 2])["error"]

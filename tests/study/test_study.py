@@ -69,8 +69,8 @@ def test_a_study_can_say_all_that_a_problem_can(tmp_path):
         (INPUTS, "needs a limit"),
         ("version = 3\n" + STUDY, "Upgrade"),
         (STUDY + "[outputs.a]\nabove = 1", r"belong under each \[outputs.NAME\]"),
-        (INPUTS + "[outputs.a]\nunit = 'm'", r"\[outputs.a\] needs below, above or both"),
-        (INPUTS + "[outputs.a]\nabove = '1'", r"\[outputs.a\] above should be a valid number"),
+        (INPUTS + "[outputs.a]\nunit = 'm'", r"\[outputs.a\]. It needs below, above or both"),
+        (INPUTS + "[outputs.a]\nabove = '1'", r"\[outputs.a\] above must be a number"),
         (INPUTS + "[outputs.a]\nabove = 1\npatern = ''", "Did you mean 'pattern'"),
         (INPUTS + "[outputs.id]\nabove = 1", "cannot name an output 'id'"),
         (INPUTS + "[outputs.ab]\nabove = 1\n[failure]\nsystem = [['abc']]", "Did you mean 'ab'"),
@@ -115,7 +115,9 @@ def test_studies_that_are_refused(tmp_path, text, message):
 )
 def test_limits_mean_what_they_say_and_survive_as_json(tmp_path, limits, outputs, fails):
     study = load(tmp_path, INPUTS + limits)
-    again = Study.of(validated(json.loads(study.file.as_json(), parse_constant=pytest.fail), ""), study.path)
+    again = Study.of(
+        validated(json.loads(study.file.as_json(), parse_constant=pytest.fail), ""), study.path, study.home
+    )
     assert again.file == study.file.model_copy(update={"version": 2})
     assert limits_of(again.problem).fail(np.array(outputs)).tolist() == fails
 

@@ -66,7 +66,7 @@ def row(stages):
         f"{np.median(np.abs(end['error'])):.2%}",
         f"{np.abs(end['error']).max():.1%}",
         f"{end['error'].mean():+.1%}",
-        "{:.2f} to {:.2f}".format(*np.median(end["interval"] / end["probability"][:, None], axis=0)),
+        "{:.2f} to {:.2f}".format(*np.median(end["interval"] / stages["reference"], axis=0)),
         *(f"{end[key].sum()}/{len(end[key])}" for key in ("covered", "converged")),
     ]
 

@@ -122,6 +122,11 @@ def _in_groups(
                 return process_allgather(parts, tiled=True)
             return jax.device_get(parts)
 
+    if jax.process_count() > 1:
+        from jax.experimental.multihost_utils import sync_global_devices
+
+        # A first collective waits only 30 s for the others, and compiling can part the processes by more.
+        sync_global_devices("replicate")
     first = run_group(padded[0])  # Alone, so that it is compiled once.
     gathered = jax.tree.map(lambda leaf: np.empty((len(padded), *leaf.shape), leaf.dtype), first)
 

@@ -82,4 +82,4 @@ def when(is_due: jax.Array | None, work: Callable[[], T], otherwise: T | None = 
     work = jax.jit(work)  # So that it is traced once.
     skipped = jax.tree.map(jnp.zeros_like, jax.eval_shape(work)) if otherwise is None else otherwise
     # A loop of at most one pass: under vmap it is skipped when no seed needs it, unlike a cond.
-    return jax.lax.while_loop(lambda carry: carry[1], lambda _: (work(), False), (skipped, is_due))[0]
+    return jax.lax.while_loop(lambda carry: carry[1], lambda _: (work(), jnp.bool_(False)), (skipped, is_due))[0]

@@ -2,18 +2,22 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
 from .._problem.distributions import Distribution
+from .._problem.parameters import parameters_in
+from .._problem.problem import Problem
 from . import digits, effects, facts, plots
-from .criterion import Breach, listed, with_unit
+from .analysis import Analysis
+from .choices import Choices, Value
+from .criterion import Breach, Units, listed, with_unit
 from .dossier import Dossier
 from .marginals import Marginal, marginals
 from .markup import Html, bar, joined, lead, note, picture, table, tag, verbatim
-from .unanswered import Cause, Counting, Place
+from .unanswered import Cause, Condition, Counting, Place
 
 # Failure points side by side in one table, and cuts through them side by side in one picture.
 _REGIONS_ABREAST, _MAX_CUTS = 4, 3
@@ -22,6 +26,10 @@ _MARKED_CAUSES = 4
 # Below this share of P_F, a limit's derivative is mostly the noise of its integral.
 _LEAST_SHARE = 0.01
 _SCORE_OF_95 = 1.6448536
+INTERVAL_NOTE = (
+    "The interval covers the error of the surrogate, a statistical model of the solver, and of integrating it. "
+    "It takes the solver and the inputs' distributions as right."
+)
 
 
 def answer(dossier: Dossier) -> Iterator[Html]:
@@ -50,10 +58,7 @@ def answer(dossier: Dossier) -> Iterator[Html]:
             verdict += f", and {counts.num_not_compared} gave no answer" * bool(counts.num_not_compared)
         rows.append(("Verification", verdict))
     yield table(None, rows, kind="answer")
-    yield note(
-        "The interval covers the error of the surrogate, a statistical model of the solver, and of integrating it. "
-        "It takes the solver and the inputs' distributions as right."
-    )
+    yield note(INTERVAL_NOTE)
 
 
 def outputs(dossier: Dossier) -> Iterator[Html]:
@@ -90,17 +95,22 @@ def _value(found: facts.Value) -> Html:
     return joined([f"{number} ({found.source})", *[tag("strong", "breaks its limit")] * found.breaks_limit], " ")
 
 
-def inputs(dossier: Dossier, unused: Sequence[str] = ()) -> Iterator[Html]:
-    laws, rows = marginals(dossier.run), list[Sequence[object]]()
-    for i, (name, entry) in enumerate(dossier.run.outcome.problem.inputs.items()):
-        label = f"{name} (reaches no solver)" if name in unused else name
-        if i in laws:
-            quantiles = laws[i].at([-_SCORE_OF_95, 0, _SCORE_OF_95])
-            rows.append([label, _described(entry), *(_input_value(laws[i], value) for value in quantiles)])
+def inputs(run: Analysis, stated: Problem, discrete: Mapping[str, Choices], unused: Sequence[str]) -> Iterator[Html]:
+    """``stated`` is the run's problem, with any Parameters in place of their values."""
+    laws, rows = marginals(run), list[Sequence[object]]()
+    for i, (name, entry) in enumerate(stated.inputs.items()):
+        label, choices = f"{name} (reaches no solver)" if name in unused else name, discrete.get(name)
+        if parameters_in(entry):
+            rows.append([label, _described(entry) if i in laws else f"the parameter “{entry.name}”", "", "", ""])
+        elif i in laws:
+            quantiles = [_input_value(laws[i], choices, x) for x in laws[i].at([-_SCORE_OF_95, 0, _SCORE_OF_95])]
+            quantiles = ["", quantiles[1], ""] if choices and choices.labels else quantiles
+            is_listed = choices and repr(entry).startswith("Discrete")
+            rows.append([label, choices.words() if choices and is_listed else _described(entry), *quantiles])
         else:
-            rows.append([label, "constant", "", digits.exact(entry), ""])
+            rows.append([label, "constant", "", _as_given(choices.values[0] if choices else entry), ""])
     yield table(["Input", "Distribution", "5%", "Median", "95%"], rows)
-    if (found := dossier.correlations) is None:
+    if (found := facts.correlations(run)) is None:
         yield tag("p", "The inputs are independent.")
         return
     kind = "Spearman's rank" if found.kind == "rank" else "Pearson's"
@@ -111,12 +121,20 @@ def inputs(dossier: Dossier, unused: Sequence[str] = ()) -> Iterator[Html]:
 def _described(law: Distribution) -> str:
     """Its repr, without Python's habits."""
     text = re.sub(r", \w+=None", "", repr(law))
+    for parameter in parameters_in(law):
+        text = text.replace(f"={parameter!r}", f"\u00a0=\u00a0{parameter.name}")
     return re.sub(r"=(-?\d[\d.]*(?:e[-+]?\d+)?)", lambda match: f"\u00a0=\u00a0{digits.exact(float(match[1]))}", text)
 
 
-def _input_value(law: Marginal, value: float) -> str:
+def _input_value(law: Marginal, choices: Choices | None, number: float) -> str:
     """To a tenth of the input's deviation, or finer."""
-    return digits.within(value, law.spread / 5)
+    if choices is None:
+        return digits.within(number, law.spread / 5)
+    return _as_given(choices.shown(float(number)))
+
+
+def _as_given(value: Value) -> str:
+    return value if isinstance(value, str) else digits.exact(value)
 
 
 def failures(dossier: Dossier) -> Iterator[Html]:
@@ -130,11 +148,13 @@ def failures(dossier: Dossier) -> Iterator[Html]:
     if facts.is_explained(run) and dossier.regions:
         yield tag("h3", "Most likely failure points")
         yield lead(
-            "One for each region of failure, found on the surrogate. In brackets is each input's normal score: for a "
-            "normal input, its deviations from the mean. Distance is that of the whole point, in the same measure."
+            "One for each region of failure, found on the surrogate. In brackets is each continuous input's normal "
+            "score: for a normal input, its deviations from the mean. Distance is that of the whole point, in the same "
+            "measure."
         )
         for first in range(0, len(dossier.regions), _REGIONS_ABREAST):
             yield _regions(dossier, range(first, min(first + _REGIONS_ABREAST, len(dossier.regions))))
+    yield from _by_value(dossier)
     if plots.has_boundary(run):
         yield _boundary(dossier)
     yield tag("h3", "Evaluations that broke a limit")
@@ -161,8 +181,30 @@ def _regions(dossier: Dossier, chosen: range) -> Html:
     for i, law in marginals(run).items():
         values = [region.point[run.names[i]] for region in regions]
         scores = [f"{z:+.1f}".replace("-", "−") if abs(z) > 0.05 else "0.0" for z in law.scores(np.array(values))]
-        rows.append([run.names[i], *(f"{_input_value(law, x)} ({z})" for x, z in zip(values, scores, strict=True))])
+        choices = dossier.choices.get(run.names[i])
+        cells = [_input_value(law, choices, x) + f" ({z})" * (not choices) for x, z in zip(values, scores, strict=True)]
+        rows.append([run.names[i], *cells])
     return table(["", *(f"Point {i + 1}" for i in chosen)], rows)
+
+
+def _by_value(dossier: Dossier) -> Iterator[Html]:
+    if not dossier.value_shares:
+        return
+    probability = dossier.run.outcome.answer.probability
+    yield tag("h3", "By the value of each discrete input")
+    for name, shares in dossier.value_shares.items():
+        rows = [
+            [
+                _as_given(found.value),
+                digits.probability(found.probability),
+                f"about {digits.probability(min(probability * found.share / found.probability, 1))}"
+                * (found.share >= _LEAST_SHARE),
+                _share_bar(found.share),
+            ]
+            for found in shares
+        ]
+        if len(dossier.choices[name].values) > 1 and rows:
+            yield table([name, "Probability", "P_F given this value", "Share of P_F"], rows)
 
 
 def _broken(dossier: Dossier, breaks: Sequence[Breach]) -> Html:
@@ -181,7 +223,9 @@ def _boundary(dossier: Dossier) -> Html:
             f", the two inputs that matter most. The others are held at {held}, so the cross marks the medians of "
             "these two alone"
         )
-    panels = [partial(plots.boundary, run, units=dossier.units, region=i) for i in range(num_cuts)]
+    panels = [
+        partial(plots.boundary, run, choices=dossier.choices, units=dossier.units, region=i) for i in range(num_cuts)
+    ]
     return picture("failure boundary", panels, 3.2, f"{caption}.")
 
 
@@ -200,9 +244,11 @@ def sensitivities(dossier: Dossier) -> Iterator[Html]:
         rows = [
             [
                 effect.input,
-                digits.significant(effect.step),
-                relative(effect.shift),
-                relative(effect.scatter),
+                *(
+                    ["discrete", "", ""]
+                    if effect.step is None
+                    else [digits.significant(effect.step), relative(effect.shift), relative(effect.scatter)]
+                ),
                 _share_bar(dossier.importances[effect.input]) if dossier.importances else "",
             ]
             for effect in dossier.effects
@@ -211,8 +257,10 @@ def sensitivities(dossier: Dossier) -> Iterator[Html]:
             rows.append(["The solver's own scatter", "", "", "", _share_bar(dossier.scatter_share)])
         yield table(["Input", "Shift", "Change for the shift", "Change for more scatter", "Importance"], rows)
         yield note(
-            "Importance is the input's share of the direction that leads to failure. The changes are to first order "
-            "in the reliability index, and come from the surrogate with no further evaluation."
+            "Importance is the input's share of the direction that leads to failure"
+            + ", or for a discrete input, of the failure's rarity" * bool(dossier.choices)
+            + ". The changes are to first order in the reliability index, and come from the surrogate with no further "
+            "evaluation."
         )
     moves = []
     for breach, found in zip(dossier.breaches, dossier.exposures or (), strict=False):
@@ -249,7 +297,7 @@ def no_answer(dossier: Dossier | None, causes: Sequence[Cause], num_evaluations:
             groups.append(("other causes", rest))
         yield picture(
             "where there was no answer",
-            [partial(plots.unanswered_strips, dossier.run, groups=groups)],
+            [partial(plots.unanswered_strips, dossier.run, groups=groups, choices=dossier.choices)],
             plots.strips_height(dossier.run),
             "Where the evaluations lie along each input. Those inputs are shown that best set them apart.",
         )
@@ -282,11 +330,15 @@ def _counting(found: Counting) -> Iterator[Html]:
 def _place(place: Place | None, count: int) -> str:
     if place is None:
         return "No range of one input sets these apart from the rest." if count > 2 else "Too few to say where."
-    bounds = listed(
-        f"{c.input} {'at least' if c.side == 'above' else 'at most'} {digits.bound(c.value, c.side == 'below')}"
-        for c in place.conditions
-    )
+    bounds = listed(map(_condition, place.conditions))
     return f"All have {bounds}. Of the evaluations that answered, {place.num_answered or 'none'} lay there."
+
+
+def _condition(found: Condition) -> str:
+    if isinstance(found.value, list):
+        return f"{found.input} {' or '.join(map(str, found.value))}"
+    edge = digits.bound(found.value, found.side == "below") if isinstance(found.value, float) else found.value
+    return f"{found.input} {'at least' if found.side == 'above' else 'at most'} {edge}"
 
 
 def verification(dossier: Dossier) -> Iterator[Html]:
@@ -316,15 +368,18 @@ def surrogate(dossier: Dossier) -> Iterator[Html]:
     run = dossier.run
     caption = "The estimate after each batch. The last is integrated more finely than the others."
     yield picture("convergence", [partial(plots.convergence, run)], 2.2, caption)
-    if not dossier.fits:
-        return
+    if dossier.fits:
+        yield from leave_one_out(run, dossier.fits, dossier.units)
+
+
+def leave_one_out(run: Analysis, fits: Sequence[facts.Fit], units: Units) -> Iterator[Html]:
     yield tag("h3", "Leave one out")
     yield lead(
         "Left: each evaluation against its prediction from all the others, with the limits dashed. Right: those "
         "errors over their predicted deviations. About 95% should lie within 2."
     )
-    for k, (name, fit) in enumerate(zip(dossier.outputs, dossier.fits, strict=True)):
-        panels = [partial(plots.cross_validation, run, output=k, units=dossier.units)]
+    for k, (name, fit) in enumerate(zip(run.limits.labels(run.num_outputs), fits, strict=True)):
+        panels = [partial(plots.cross_validation, run, output=k, units=units)]
         if fit.median_error is None:
             caption = (
                 f"Only the side of the limit is modelled for {name}. It is right at {fit.num_on_right_side} of the "
@@ -332,7 +387,7 @@ def surrogate(dossier: Dossier) -> Iterator[Html]:
             )
         else:
             panels.append(partial(plots.standardised_errors, run, output=k))
-            error = with_unit(digits.significant(fit.median_error, 1), dossier.units.get(name))
+            error = with_unit(digits.significant(fit.median_error, 1), units.get(name))
             caption = f"The median error of {name} is {error}."
         yield picture(f"leave one out: {name}", panels, 2.3, caption)
 

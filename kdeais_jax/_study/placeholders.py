@@ -53,6 +53,12 @@ class Placeholders:
         self._refuse_strays(self._in_command.sub("\0", text), "command", strict=True)
         return self._parsed(text, self._in_command, "command", has_columns=False)
 
+    def names_in(self, words: Sequence[str], decks: Sequence[str]) -> set[str]:
+        """Those that have a placeholder in a command or in a deck."""
+        matches = [match for text in words for match in self._in_command.finditer(text)]
+        matches += [match for text in decks for match in self._in_deck.finditer(text)]
+        return {next(filter(None, match.groups())) for match in matches}
+
     def split(self, command: str) -> list[str]:
         """Words as a shell would find them, but a placeholder is never split, nor a backslash eaten."""
         hidden = self._in_command.sub(lambda match: match[0].encode().hex().join("\0\0"), command)
@@ -115,17 +121,19 @@ class Placeholders:
         return "free" if re.search(r"[,;=:(\[\t] *$", before) or re.match(r" *[,;)\]\t]", after) else "either"
 
     def _require_clear(self, field: Field, touching: str | Field | None) -> None:
+        example = _BUILT_IN.get(field.name, field.spread.allowed[0] if field.spread and field.spread.choices else 1.0)
         try:
-            replace(field, layout="free").text(_BUILT_IN.get(field.name, 1.0))
+            replace(field, layout="free").text(example)
         except ValueError:
-            hint = ", and d is for whole constants" * field.format.endswith("d")
+            valid = ":<8" if isinstance(example, str) else ":.6e"
+            hint = ", and d is for whole constants and whole discrete values" * field.format.endswith("d")
             raise ValueError(
                 f"{field.written} in {field.where} has no valid format; one such is "
-                f"{self.spelt(field.name + ':.6e')}{hint}."
+                f"{self.spelt(field.name + valid)}{hint}."
             ) from None
         if not isinstance(touching, Field) or touching.width or field.sets_itself_apart:
             return
-        if {touching.name, field.name} <= self._inputs.keys():
+        if {touching.name, field.name} <= self._inputs.keys() and not (touching.is_label or field.is_label):
             raise ValueError(
                 f"{touching.written}{field.written} in {field.where} runs two numbers together. Put a separator "
                 "between them, or give each a width."

@@ -201,7 +201,10 @@ class Logbook:
             u = np.where(kept, stored, np.asarray(to_normal(joint, x), float))
         fixed = [i for i in range(x.shape[1]) if i not in joint.random]
         agrees = np.isclose(x[:, fixed], [joint.entries[i] for i in fixed], rtol=1e-6, atol=0).all(axis=1)
-        return [row if valid else None for row, valid in zip(u, agrees & np.isfinite(u).all(axis=1), strict=True)]
+        return [
+            row if valid else None
+            for row, valid in zip(u, np.isfinite(u).all(axis=1) & np.asarray(agrees), strict=True)
+        ]
 
 
 def _is_number(value: Any) -> bool:

@@ -88,8 +88,9 @@ class CurveQuestion:
         allowed = INTERPOLATION_SHARE * float(self.ground.config.tolerance)
 
         def nodes() -> Nodes:
-            columns = np.array([finding[:3] for finding in findings]).T
-            return Nodes(np.array([station.position[0] for station in stations]), *columns, errors=np.array(errors))
+            probabilities, lower, upper = np.array([finding[:3] for finding in findings]).T
+            positions = np.array([station.position[0] for station in stations])
+            return Nodes(positions, probabilities, lower, upper, errors=np.array(errors))
 
         def excess(piece: int) -> float:
             ends = findings[piece : piece + 2]

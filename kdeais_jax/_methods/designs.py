@@ -6,11 +6,12 @@ is left.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -114,6 +115,7 @@ class DesignQuestion:
     def review(self, known: Knowledge, plan: Plan | None) -> Plan:
         landscape, size = self.landscape(known), len(self.ground.family.box.lower)
         rng = np.random.default_rng(np.asarray(random.branch(landscape.seed, -3)).tolist())
+        before: Sequence[Station | None]
         if plan is None:
             aims, before, path = self._bounds / (1 + self._tolerance), [None] * len(self.posts), []
             starts = [np.full(size, 0.5), *rng.random((2 * _STARTS, size))]
@@ -164,7 +166,7 @@ class DesignQuestion:
         station = post.revisit(known, position, [post.visit(known, position, None)])
         is_series = self.ground.problem.system in (None, "series") and len(self.targets) == known.forecasts.shape[2]
         is_settled = is_series and all(part.is_settled for part in choice.stations)
-        finished = np.bool_(is_settled and any(part.state.finished for part in choice.stations))
+        finished = jnp.bool_(is_settled and any(part.state.finished for part in choice.stations))
         return post, station._replace(state=station.state._replace(finished=finished), is_settled=is_settled)
 
     def section(self, known: Knowledge, choice: Choice) -> Section:

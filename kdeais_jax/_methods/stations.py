@@ -7,9 +7,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
@@ -131,11 +132,11 @@ class Post:
 
         readings, seed = step.readings_of(ground.problem, surrogate), self._seed(known, position, step.UPDATE)
         # The station may have moved, so all the data from the first row on are news to it.
-        batch = Batch(rows=np.zeros(1, np.int32), is_own=False)
+        batch = Batch(rows=jnp.zeros(1, jnp.int32), is_own=False)
         state, estimates = method_of(self.config).update(state, readings, batch, seed)
         if ground.family.axes:  # Then to have tried every value of discrete inputs is not to know the outputs here.
             state = state._replace(finished=state.memory.standing.is_finished(state.memory.candidates))
-        running = Finding(*(float(estimates[name]) for name in ("probability", "lower", "upper")))
+        running = Finding(float(estimates["probability"]), float(estimates["lower"]), float(estimates["upper"]))
         state = state._replace(history=step.remember(state.history, data.size, estimates))
 
         below, probes = 0, np.zeros((0, data.u.shape[1]))
@@ -182,17 +183,17 @@ class Post:
         ground = self.ground
         answer, fitted = jax.device_get(conclusion.conclude(ground.problem, self.config, station.state, ground.seed))
         if station.is_misread:
-            answer = answer._replace(interval=Interval(lower=np.zeros(()), upper=np.ones(())), converged=np.False_)
+            answer = answer._replace(interval=_up_to(1.0), converged=np.False_)
         elif self._is_bounded(station):
-            upper = np.maximum(self.bound, answer.probability)
-            answer = answer._replace(interval=Interval(lower=np.zeros(()), upper=upper))
+            answer = answer._replace(interval=_up_to(np.maximum(self.bound, answer.probability)))
         return answer, fitted
 
     def finding(self, station: Station) -> Finding:
         if self._is_bounded(station):
             return Finding(station.running.probability, 0.0, self.bound, converged=True, is_bound=True)
         answer = self.answer(station)[0]
-        return Finding(float(answer.probability), *map(float, answer.interval), converged=bool(answer.converged))
+        probability, lower, upper = np.array([answer.probability, *answer.interval]).tolist()
+        return Finding(probability, lower, upper, converged=bool(answer.converged))
 
     def _is_bounded(self, station: Station) -> bool:
         return station.is_settled and not station.is_misread and not station.state.finished
@@ -209,11 +210,15 @@ class Post:
             state = step.blank(ground.member(position), self.config, lens.chart, ground.seed, count, capacity, False)
         else:
             state = before.state
-        history = {
+        history: dict[str, Any] = {
             name: np.pad(column, (0, capacity - len(column)), constant_values=np.nan)
             for name, column in state.history.items()
         }
         return state._replace(history=history, iteration=known.state.iteration)
+
+
+def _up_to(upper: Any) -> Interval:
+    return Interval(lower=0 * upper, upper=upper)
 
 
 def _best_of(found: Candidates, size: int) -> Candidates:

@@ -37,8 +37,8 @@ class Lens(NamedTuple):
 class Focus(NamedTuple):
     """The outputs that count, and how they combine."""
 
-    outputs: Int[np.ndarray, " k"]
-    cut_sets: Bool[np.ndarray, "sets k"]
+    outputs: Int[Array | np.ndarray, " k"]
+    cut_sets: Bool[Array | np.ndarray, "sets k"]
 
 
 @compiled("count")
@@ -71,7 +71,7 @@ def view(surrogate: Surrogate, lens: Lens, focus: Focus) -> Surrogate:
     return surrogate._replace(
         chart=lens.chart,
         home=Home(chart=surrogate.chart, sources=lens.sources, scores=lens.scores),
-        cut_sets=focus.cut_sets,
+        cut_sets=jnp.asarray(focus.cut_sets),
         posteriors=posteriors,
         kinds=kinds,
         widths=widths,

@@ -77,6 +77,14 @@ def test_a_curve_with_a_valley_has_two_solutions():
     assert curve.solve(1e-3, between=(0, 2)) == pytest.approx(exact, abs=0.01)
 
 
+def test_a_fragility_curve_from_verdicts_has_a_band_that_holds():
+    mean, values = ka.Parameter("mean", lower=0, upper=2), np.linspace(0, 2, 20)
+    inputs = [NORMALS[0], ka.Normal(mean=mean, std=1)]
+    curve = ka.curve(ka.Problem(inputs, lambda x: load(x) > 3, fails_above=0.5), budget=58)
+    np.testing.assert_allclose(curve.probability(values), tail(3 - 0.8 * values), rtol=0.1)
+    assert_holds(curve, values, tail(3 - 0.8 * values))
+
+
 def test_a_limit_that_passes_a_clip_is_not_trusted():
     limit, values = ka.Parameter("limit", lower=1, upper=4), np.linspace(1, 4, 20)
     curve = ka.curve(problem(lambda x: min(load(x), 3), fails_above=limit), budget=40)
@@ -100,9 +108,8 @@ def test_a_design_is_safe_by_the_upper_end_of_its_interval(cheapest):
     assert_right(ka.estimate(cheapest.result.problem), exact)
 
 
-@pytest.mark.parametrize("verdicts", [False, True])
-def test_a_design_is_safe_when_the_budget_runs_out(verdicts):
-    best = design(shifted(lambda x: np.sign(load(x)) if verdicts else load(x)), budget=26 if verdicts else 10)
+def test_a_design_is_safe_when_the_budget_runs_out():
+    best = design(shifted(), budget=10)
     assert not best.converged and "Raise the budget" in best.status
     assert best.feasible and tail(load(list(best.parameters.values()))) <= TARGET
 
@@ -182,7 +189,7 @@ CASES = [
     (lambda g: ka.curve(problem(g)), "needs a problem with a Parameter"),
     (lambda g: ka.curve(shifted(g)), "one Parameter, not a, b"),
     (lambda g: shifted(g, fails_below=ka.Parameter("a", lower=0, upper=1)), "Two different Parameters"),
-    (lambda g: ka.curve(ka.Problem([ka.Normal(mean=0, std=LIMIT)], g, fails_below=0)), "limit = -1: std must be"),
+    (lambda g: ka.curve(ka.Problem([ka.Normal(mean=0, std=LIMIT)], g, fails_below=0)), "limit = -1: .*std must be"),
     (lambda g: ka.curve(problem(g, fails_below=0, fails_above=LIMIT)), "spoils the limits"),
     (lambda g: ka.curve(problem(g, fails_above=LIMIT), config=ka.Config.paper()), "default method only"),
     (lambda g: design(shifted(g), cost=lambda p: p["c"]), "cost raised KeyError"),

@@ -21,9 +21,7 @@ from .._proposal.mixture import Sample, fit_mixture, weighted_sample
 from .._proposal.sampling import resample
 from .._surrogate.system import Surrogate
 
-_NUM_PARTICLES, _SAMPLE_SIZE = 256, 512
-# The optimiser goes over a sample hundreds of times, so it is thinned from one that is this many times as large.
-_THINNING = 8
+_NUM_PARTICLES, _SAMPLE_SIZE = 256, 4096
 # Subset simulation keeps this share of its particles at each level, and moves them so many times.
 _SURVIVORS, _MOVES = 0.25, 3
 # The quantile is averaged over probabilities with this deviation in their log, so that it is smooth.
@@ -66,21 +64,29 @@ def tail_particles(surrogate: Surrogate, probability: Scalar, seed: Array) -> Fl
     return jax.lax.fori_loop(0, 1 + _MOVES * depth, move, (jnp.zeros(shape), top, top[0], jnp.ones(())))[0]
 
 
-def tail_sample(surrogate: Surrogate, particles: list[Array], probability: float, seed: Array) -> Sample:
-    """An importance sample of p that covers each of these sets of `tail_particles`. It suits ``surrogate`` best."""
+def tail_sample(surrogate: Surrogate, particles: list[Array], probability: float, seed: Array, thinning: int) -> Sample:
+    """An importance sample of p that covers each of these sets of `tail_particles`. It suits ``surrogate`` best.
+
+    One point in every ``thinning`` is kept.
+    """
     pooled = np.concatenate(particles)
     chosen = np.arange(4 * _NUM_PARTICLES) * len(pooled) // (4 * _NUM_PARTICLES)
-    return _covering(surrogate, pooled[chosen], probability, seed)
+    return _thinned(_covering(surrogate, pooled[chosen], seed), probability, thinning)
 
 
 @compiled()
-def _covering(surrogate: Surrogate, particles: Float[Array, "m d+1"], probability: Scalar, seed: Array) -> Sample:
-    """The weights are scaled so that the thinned sample has the quantile of the whole."""
-    whole = weighted_sample(fit_mixture(particles, jnp.ones(len(particles))), seed, _THINNING * _SAMPLE_SIZE)
-    u, weights = take(whole, jnp.argsort(_margins(surrogate, whole.u, 0.0)[0]))
-    in_tail, kept = weights * (1 - _reached(weights, probability)), slice(_THINNING // 2, None, _THINNING)
-    factor = jnp.clip((in_tail.sum() + 1e-35) / (in_tail[kept].sum() + 1e-35), _THINNING / 2, 2 * _THINNING)
-    return Sample(u=u[kept], weights=factor * weights[kept])
+def _covering(surrogate: Surrogate, particles: Float[Array, "m d+1"], seed: Array) -> Sample:
+    """In the order of its margins."""
+    whole = weighted_sample(fit_mixture(particles, jnp.ones(len(particles))), seed, _SAMPLE_SIZE)
+    return take(whole, jnp.argsort(_margins(surrogate, whole.u, 0.0)[0]))
+
+
+@compiled("thinning")
+def _thinned(whole: Sample, probability: Scalar, thinning: int) -> Sample:
+    """The weights are scaled so that it keeps the quantile of the whole."""
+    in_tail, kept = whole.weights * (1 - _reached(whole.weights, probability)), slice(thinning // 2, None, thinning)
+    factor = jnp.clip((in_tail.sum() + 1e-35) / (in_tail[kept].sum() + 1e-35), thinning / 2, 2 * thinning)
+    return Sample(u=whole.u[kept], weights=factor * whole.weights[kept])
 
 
 def _reached(weights: Float[Array, " m"], probability: Scalar) -> Float[Array, " m"]:

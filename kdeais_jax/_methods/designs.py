@@ -251,9 +251,13 @@ class DesignQuestion:
     def _choice(self, landscape: Landscape, plan: Plan) -> Choice:
         """Move the aims until the upper end of each binding interval, finely integrated, just meets its target."""
         known, close = landscape.known, _CLOSE * max(self._tolerance, 0.01)
-        trial, samples, outlook, stations = plan.candidate, plan.samples, plan.outlook, plan.stations
+        # A thinned sample misjudges each mode's share of P_F, and so the best balance between them.
+        samples, outlook = landscape.samples([plan.candidate.position], plan.outlook.aims, thinning=1), plan.outlook
+        trial = landscape.descend(plan.candidate.position, samples, outlook)
         choices: list[Choice] = []
         for _ in range(_ADJUSTMENTS):
+            pairs = zip(self.posts, plan.stations, strict=True)
+            stations = [post.revisit(known, trial.position, [station]) for post, station in pairs]
             findings = [post.finding(station) for post, station in zip(self.posts, stations, strict=True)]
             ratios = np.array([finding.upper for finding in findings]) / self._bounds
             choices.append(Choice(trial, outlook, stations, findings, bool(ratios.max() <= 1)))
@@ -267,6 +271,4 @@ class DesignQuestion:
                 trial, samples = landscape.polished(trial.position, outlook)
             if trial.is_near(start, 0):
                 break
-            pairs = zip(self.posts, plan.stations, strict=True)
-            stations = [post.revisit(known, trial.position, [station]) for post, station in pairs]
         return min((c for c in choices if c.meets_targets), key=lambda c: c.trial.cost, default=choices[0])

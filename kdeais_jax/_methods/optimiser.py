@@ -26,6 +26,8 @@ ON_LIMIT = 1e-4
 # A constraint may be broken, at this price for a unit of margin, so that where none holds the safest design wins.
 _PENALTY = 300.0
 _MAX_STEPS = 30
+# The search goes over a sample hundreds of times, so it keeps one point in this many.
+_THINNING = 8
 # The optimiser ends this near to a bound that holds it.
 _ON_EDGE = 1e-7
 # A sample serves the designs within this share of the box from where it was drawn. It is redrawn so many times.
@@ -81,14 +83,14 @@ class Landscape:
         """Under the reading with most failure, which the upper end of an interval follows."""
         return step.readings_of(self.posts[0].ground.problem, self.known.state.surrogate)[0]
 
-    def samples(self, positions: Sequence[np.ndarray], aims: np.ndarray) -> list[Sample]:
+    def samples(self, positions: Sequence[np.ndarray], aims: np.ndarray, thinning: int = _THINNING) -> list[Sample]:
         """For each target, one that covers its tail at all of these designs."""
         lenses = [self.posts[0].lens(self.known, position) for position in positions]
 
         def covering(post: Post, aim: float) -> Sample:
             views = [view(self._surrogate, lens, post.focus(self.known)) for lens in lenses]
             particles = [tail_particles(seen, aim, self.seed) for seen in views]
-            return tail_sample(views[0], particles, aim, random.branch(self.seed, -1))
+            return tail_sample(views[0], particles, aim, random.branch(self.seed, -1), thinning)
 
         return [covering(post, aim) for post, aim in zip(self.posts, aims.tolist(), strict=True)]
 

@@ -116,7 +116,7 @@ def shortlist(
     explored = previous.explored + size * exploration
     num_exploring = (jnp.floor(explored + 1e-3) - jnp.floor(previous.explored + 1e-3)).astype(jnp.int32)
     if u.shape[1] >= MANY_INPUTS:  # The band may never settle, so probes go ahead once they narrow the interval more.
-        is_wider = hidden_share(unseen[0]) * high.probability > jnp.maximum(high.error, _SLIGHT * high.probability)
+        is_wider = hidden_share(unseen) * high.probability > jnp.maximum(high.error, _SLIGHT * high.probability)
         num_exploring = jnp.maximum(num_exploring, is_wider * ((size + 1) // 2))
     return Candidates(
         informative=informative,

@@ -61,7 +61,8 @@ FLAGS = {
 }
 RESULT_KEYS = """format_version method probability interval converged status reliability_index num_evaluations
 num_failed_evaluations verification inputs history importances component_shares regions sensitivities
-threshold_sensitivity distributions correlations criterion outputs failures warnings effects no_answer scatter_share"""
+threshold_sensitivity distributions correlations criterion outputs failures warnings effects no_answer scatter_share
+value_shares"""
 
 
 def test_names():

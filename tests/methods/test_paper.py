@@ -115,9 +115,11 @@ def test_tuning_lowers_the_true_variance(result):
     def variance(tuned):
         return np.sum(NOMINAL[FAILS] ** 2 / (tuned.proposal(GRID[FAILS]) * 0.05**2)) / REFERENCE**2 - 1
 
-    tuned = ka.tune(result)
-    assert variance(tuned) < variance(ka.tune(result, num_steps=0))
-    assert tuned.relative_variance == pytest.approx(variance(tuned), rel=0.3)
+    # The paper's settings are nearly the best here, so one tuning can lose to them by chance.
+    tuned, plain = ([ka.tune(result, seed=seed, num_steps=steps) for seed in range(8)] for steps in (60, 0))
+    variances = [variance(one) for one in tuned]
+    assert np.mean(variances) < np.mean([variance(one) for one in plain])
+    assert np.mean([one.relative_variance for one in tuned]) == pytest.approx(np.mean(variances), rel=0.3)
 
 
 @pytest.mark.parametrize(

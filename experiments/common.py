@@ -2,12 +2,12 @@
 
 import argparse
 import json
+import os
 import re
 from pathlib import Path
 
 import jax
 
-from kdeais_jax._cli.cache import enable_cache
 from kdeais_jax._jax.pytree import replaced
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -22,7 +22,7 @@ def arguments(description, parts, **flags):
         parser.add_argument(f"--{name.replace('_', '-')}", action="store_true", help=meaning)
     parsed = parser.parse_args()
     parsed.parts = parsed.only or list(parts)
-    enable_cache()
+    os.environ.setdefault("KDEAIS_CACHE_DIR", str(CACHE / "compiled"))
     return parsed
 
 

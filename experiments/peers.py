@@ -18,11 +18,10 @@ from matplotlib.figure import Figure
 from peer_runner import PEERS, PROBLEMS
 
 import kdeais_jax as ka
-from kdeais_jax import _executables
 
 HERE = Path(__file__).resolve().parent
 OURS = "kdeais_jax"
-CAP_SECONDS = 75
+CAP_SECONDS = 400
 SEEDS = 5
 COLD_SEEDS = 3
 
@@ -69,7 +68,7 @@ def run_peer(python, peer, name, seeds):
                 lambda s=seed: timed([python, HERE / "peer_runner.py", peer, name, str(s)]),
             )
         )
-        hopeless = all(not run or "crash" in run or abs(run["probability"] / reference - 1) > 0.1 for run in runs)
+        hopeless = all(not run or "crash" in run or abs((run["probability"] or 0) / reference - 1) > 0.1 for run in runs)
         if runs[0] is None or (hopeless and seed == 1):
             break
     return runs
@@ -183,7 +182,6 @@ def main():
     options = arguments(__doc__, list(PROBLEMS))
     names, seeds = (["rp28"], 1) if options.quick else (options.parts, SEEDS)
     python = peers_python()
-    _executables.folder = None  # `estimate` is timed as the library runs it.
     results = {}
     for name in names:  # A problem at a time, since the speed of a shared machine drifts.
         theirs = {peer: digest(name, run_peer(python, peer, name, seeds)) for peer in PEERS}

@@ -6,7 +6,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from kdeais_jax._cli.cache import enable_cache
+from kdeais_jax._jax.compiling import forget
 
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("quick")
@@ -17,10 +17,7 @@ gc.set_threshold(100_000)
 @pytest.fixture(scope="session", autouse=True)
 def caches(pytestconfig):
     """One folder of compiled code for every worker, subprocess and later run, and never the user's own."""
-    folder = str(pytestconfig.cache.mkdir("compiled"))
-    os.environ.update(KDEAIS_CACHE_DIR=folder, KDEAIS_TEST_CACHE=folder)
-    enable_cache()
-    os.environ.update(KDEAIS_CACHE_DIR="")
+    os.environ.update(KDEAIS_CACHE_DIR=str(pytestconfig.cache.mkdir("compiled")))
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -28,7 +25,7 @@ def room_for_compiled_code():
     """Each kernel takes memory maps, and Linux aborts a process at about 65,000 of them."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
-        jax.clear_caches()
+        forget()
         gc.collect()
 
 

@@ -1,12 +1,12 @@
 """One function for each command. Each imports only what it needs, and returns the exit code."""
 
 import json
+import os
 import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from .cache import enable_cache
 from .exit_codes import CONVERGED, NOT_CONVERGED, TROUBLE
 
 
@@ -14,8 +14,15 @@ def _warn(message: str) -> None:
     print(f"kdeais: {message}", file=sys.stderr)
 
 
+def _keep_compiled_code() -> None:
+    """The library does so only if it is told where."""
+    import platformdirs
+
+    os.environ.setdefault("KDEAIS_CACHE_DIR", platformdirs.user_cache_dir("kdeais_jax"))
+
+
 def _benchmark(arguments: Namespace) -> tuple[Any, Any]:
-    enable_cache()
+    _keep_compiled_code()
     from .. import benchmarks
     from .._methods.config import Config, overridden
 
@@ -105,7 +112,7 @@ def _study(arguments: Namespace) -> tuple[Any, Any, Any]:
     from .._study.schema import read_study
 
     file = read_study(arguments.study)
-    enable_cache()
+    _keep_compiled_code()
     from .._study import actions
     from .._study.folder import default_folder
     from .._study.study import Study
@@ -149,7 +156,7 @@ def tell(arguments: Namespace) -> int:
 
 
 def _standing(arguments: Namespace) -> tuple[Any, Any]:
-    enable_cache()
+    _keep_compiled_code()
     from .._study.folder import default_folder, inspected
     from .._study.standing import Standing
 

@@ -122,9 +122,11 @@ def drive(search: Loop, evaluator: Evaluator, workers: Workers | None, progress:
                 if book.num_components is None:
                     raise  # No output has had the right form, so the problem is stated wrongly.
                 book.tell(id, **outcome | {"output": None, "error": str(error)})
+            search.prepare()
             bar.refresh()
 
         while points := search.ask():
+            search.prepare()
             bar.refresh()
             if workers is not None:
                 workers.evaluate(points, evaluator, record, book.require_space)

@@ -56,6 +56,9 @@ class Loop(ABC):
     def result(self) -> Any:
         """The answer from the batches that are complete so far."""
 
+    def prepare(self) -> None:  # noqa: B027
+        """A hint that the solver is busy with the open batch, which leaves time to compile for it."""
+
     def is_own(self, point: Point) -> bool:
         """Whether it counts against the budget. Those that the user or another question brought do not."""
         return point.role != "earlier" and point.question == self.question

@@ -1,6 +1,8 @@
 """The search for one P_F. `Session`, `estimate` and the command line run on it."""
 
+import contextlib
 import math
+import threading
 from collections.abc import Sequence
 
 import jax
@@ -28,6 +30,26 @@ class Search(Loop):
 
     def __init__(self, problem: Problem, config: Config, seed: int, precision: str) -> None:
         super().__init__(problem, problem, config, seed, precision)
+        self._preparing: dict[tuple[int, bool], threading.Thread] = {}
+
+    def prepare(self) -> None:
+        """Only what the open batch is sure to need: the first code, a larger buffer, or a model of crashes."""
+        state, width, batch = self.state, self.book.num_components, self._verifying + self.book.batches[-1]
+        if width is None or batch[-1].role != "search" or all(point.told for point in batch):
+            return
+        count, crashes = len(self._learnt) + len(batch), any(p.told and p.output is None for p in batch)
+        fits = state is not None and count <= len(state.data.u) and crashes <= state.surrogate.models_crashes
+        if fits or (count, crashes) in self._preparing:
+            return
+        u, outputs = np.array([point.u for point in batch]), np.full((len(batch), width), np.nan if crashes else 0.0)
+
+        def work() -> None:
+            # Whatever goes wrong here will do so again when the batch is learnt.
+            with contextlib.suppress(Exception), jax.enable_x64(self.precision == "float64"):
+                self._rehearse(self._with_room(state, outputs, count), u, outputs, count, method_of(self.config).draws)
+
+        self._preparing[count, crashes] = threading.Thread(target=work)
+        self._preparing[count, crashes].start()
 
     @property
     def progress(self) -> str:
@@ -119,20 +141,28 @@ class Search(Loop):
         wanted = batch[0].role == "verify" and self._is_over() and self.config.verify > 0
         return wanted and _starts(self._verification_points(), batch)
 
+    def _with_room(self, state: State | None, outputs: np.ndarray, count: int) -> State:
+        budget = self.budget + len(self._learnt) - self._spent()
+        return step.with_room(self.problem, self.config, state, self.seed, outputs, count, budget)
+
+    def _rehearse(self, state: State, u: np.ndarray, outputs: np.ndarray, count: int, is_own: bool) -> None:
+        def iteration() -> None:
+            observed = step.observe(self.problem, self.config, state, u, outputs, self.seed, count, is_own)
+            step.propose(self.config, observed, self.seed)
+
+        rehearse(iteration, state)
+
     def _learn(self, batch: list[Point]) -> None:
-        problem, config = self.problem, self.config
-        is_own = method_of(config).draws and _starts(self._next_points(), batch)
+        while self._preparing:
+            self._preparing.popitem()[1].join()
+        is_own = method_of(self.config).draws and _starts(self._next_points(), batch)
         u, outputs = np.array([point.u for point in batch]), self._learnable(batch)
         count = len(self._learnt) + len(batch)
-        budget = self.budget + len(self._learnt) - self._spent()
-        state = step.with_room(problem, config, self.state, self.seed, outputs, count, budget)
-
-        def observe() -> State:
-            return step.observe(problem, config, state, u, outputs, self.seed, count, is_own)
-
+        state = self._with_room(self.state, outputs, count)
         if state is not self.state:  # New shapes, so new code.
-            rehearse(lambda: step.propose(config, observe(), self.seed), state)
-        self.state = jax.block_until_ready(observe())
+            self._rehearse(state, u, outputs, count, is_own)
+        state = step.observe(self.problem, self.config, state, u, outputs, self.seed, count, is_own)
+        self.state = jax.block_until_ready(state)
         self._learnt, self._verifying, self._conclusion = self._learnt + batch, [], None
 
 

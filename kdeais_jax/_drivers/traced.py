@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax import random
-from .._jax.compiling import compiled, is_tracing, numerics
+from .._jax.compiling import compiled, is_tracing, numerics, rehearse, strung
+from .._jax.pytree import when
 from .._methods import conclusion, step
 from .._methods.config import Config, overridden
 from .._methods.state import State
 from .._methods.step import capacity_for
 from .._problem.chart import chart_of
-from .._problem.joint import to_physical
+from .._problem.joint import Joint, to_physical
 from .._problem.problem import Problem, dimension_of, joint_of, require_problem
 from .._results.outcome import Evaluations, Findings
 from .._results.result import Result
+from .._surrogate.data import Data
+from .._surrogate.learning import shrunk
 from .derivative import differentiable, underived
 from .limit_state import evaluate
 from .search import outcome_for
@@ -29,55 +33,117 @@ _ONLY_RUN = (
 )
 
 
-def _evaluate(problem: Problem, u: Float[Array, "m d"], seed: Array, spent: Array | int) -> Float[Array, "m outputs"]:
+class Stage(NamedTuple):
+    """The steps that share a buffer size."""
+
+    capacity: int
+    steps: int
+
+
+class _Evaluated(NamedTuple):
+    u: Float[Array, "m d"]
+    outputs: Float[Array, "m outputs"]
+
+
+@compiled()
+def _outputs(problem: Problem, u: Float[Array, "m d"], seed: Array, spent: Array) -> Float[Array, "m outputs"]:
     return underived(evaluate(problem, u, seed, spent), _ONLY_RUN)
 
 
-@compiled("capacity", "crashes")
-def _init(problem: Problem, config: Config, key: Array, capacity: int, crashes: bool) -> State:
-    seed = random.seed_of(key)
-    u = step.first_batch(problem, config, seed)
-    outputs = _evaluate(problem, u, seed, 0)
-    state = step.blank(problem, config, chart_of(joint_of(problem)), seed, outputs.shape[1], capacity, crashes)
+def _evaluate(problem: Problem, u: Float[Array, "m d"], seed: Array, spent: Array | int) -> _Evaluated:
+    outputs = _outputs(problem, u, seed, spent)
+    return _Evaluated(u=u, outputs=outputs if is_tracing() else jax.device_get(outputs))
+
+
+@strung("capacity", "crashes")
+def begin(problem: Problem, config: Config, key: Array, capacity: int, crashes: bool) -> State:
+    seed, joint = random.seed_of(key), joint_of(problem)
+
+    def first_state() -> State:
+        u, outputs = _evaluate(problem, step.first_batch(problem, config, seed), seed, np.int32(0))
+        state = step.blank(problem, config, chart_of(joint), seed, outputs.shape[1], capacity, crashes)
+        return step.observe(problem, config, state, u, outputs, seed, _budget(problem, config))
+
+    rehearse(lambda: _iterate(problem, config, first_state(), seed), (joint, config, {(capacity, crashes): None}))
+    return first_state()
+
+
+def _iterate(problem: Problem, config: Config, state: State, seed: Array) -> State:
+    u, outputs = _evaluate(problem, step.propose(config, state, seed), seed, state.data.size)
     return step.observe(problem, config, state, u, outputs, seed, _budget(problem, config))
 
 
-@compiled()
+def is_open(problem: Problem, config: Config, state: State) -> Array:
+    """Whether the run wants another batch."""
+    finished, size = (
+        (state.finished, state.data.size) if is_tracing() else jax.device_get((state.finished, state.data.size))
+    )
+    return ~finished & (size < _budget(problem, config))
+
+
+@strung()
 def _step(problem: Problem, config: Config, state: State, key: Array) -> State:
-    def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = carry[0]
-        u = step.propose(config, state, seed)
-        outputs = _evaluate(problem, u, seed, state.data.size)
-        return step.observe(problem, config, state, u, outputs, seed, budget), jnp.bool_(False)
-
-    seed, budget = random.seed_of(key), _budget(problem, config)
-    # A loop of at most one pass: under vmap it is skipped once every seed is done, unlike a cond.
-    return jax.lax.while_loop(lambda carry: carry[1], iterate, (state, ~state.finished & (state.data.size < budget)))[0]
+    return when(is_open(problem, config, state), lambda: _iterate(problem, config, state, random.seed_of(key)), state)
 
 
-@compiled()
-def _finish(problem: Problem, config: Config, state: State, key: Array) -> Findings:
-    seed, data = random.seed_of(key), state.data
+@strung("stage")
+def advance(problem: Problem, config: Config, state: State, key: Array, stage: Stage) -> State:
+    state = step.grown(problem, config, state, stage.capacity)
+    if is_tracing():
+        return jax.lax.scan(lambda state, _: (_step(problem, config, state, key), None), state, length=stage.steps)[0]
+    seed = random.seed_of(key)
+    rehearse(lambda: _iterate(problem, config, state, seed), (config, state))
+    for _ in range(stage.steps):
+        if not is_open(problem, config, state):
+            break
+        state = _iterate(problem, config, state, seed)
+    return state
+
+
+@strung()
+def finish(problem: Problem, config: Config, state: State, key: Array) -> Findings:
+    """The findings have the same shapes whatever buffer size the run ended in."""
+    seed, budget, checks = random.seed_of(key), _budget(problem, config), None
+    rehearse(lambda: conclusion.conclude(problem, config, state, seed), (config, state))
     answer, fitted = conclusion.conclude(problem, config, state, seed)
-    budget = _budget(problem, config)
-    u, outputs, count = data.u[:budget], data.outputs[:budget], data.size + config.verify
     if config.verify:
-        more_u = conclusion.verification_points(fitted.proposal, seed, config.verify)
-        more = _evaluate(problem, more_u, seed, data.size)
-        answer = conclusion.checked(problem, answer, state, fitted.proposal, more_u, more)
+        u = conclusion.verification_points(fitted.proposal, seed, config.verify)
+        checks = _evaluate(problem, u, seed, state.data.size)
+        answer = conclusion.checked(problem, answer, state, fitted.proposal, *checks)
+    whole = step.grown(problem, config, state._replace(history=answer.history), capacity_for(budget, budget))
+    return Findings(
+        answer=answer._replace(history=whole.history),
+        evaluations=_evaluations(joint_of(problem), whole.data, checks, budget),
+        fitted=fitted._replace(data=whole.data, surrogate=shrunk(whole.surrogate)),
+    )
+
+
+@compiled("budget")
+def _evaluations(joint: Joint, data: Data, checks: _Evaluated | None, budget: int) -> Evaluations:
+    u, outputs, count = data.u[:budget], data.outputs[:budget], data.size
+    if checks is not None:
         u, outputs = (
             jax.lax.dynamic_update_slice_in_dim(jnp.concatenate([old, new]), new, data.size, axis=0)
-            for old, new in [(u, more_u), (outputs, more)]
+            for old, new in zip((u, outputs), checks, strict=True)
         )
+        count += len(checks.u)
     real = jnp.arange(len(u))[:, None] < count
-    x = to_physical(joint_of(problem), u)
-    evaluations = Evaluations(
-        x=jnp.where(real, x, jnp.nan),
+    return Evaluations(
+        x=jnp.where(real, to_physical(joint, u), jnp.nan),
         outputs=jnp.where(real, outputs, jnp.nan),
         size=count,
         num_infinite=jnp.sum(jnp.isinf(outputs).any(axis=1) & real[:, 0]),
     )
-    return Findings(answer=answer, evaluations=evaluations, fitted=fitted)
+
+
+def stages_of(problem: Problem, config: Config) -> list[Stage]:
+    (count, budget), size, stages = config.sizes(dimension_of(problem)), config.batch_size, list[Stage]()
+    while not stages or count < budget:
+        capacity = capacity_for(min(count + size * bool(stages), budget), budget, size)
+        steps = (capacity - count) // size if capacity < budget else -((count - budget) // size)
+        stages.append(Stage(capacity=capacity, steps=steps))
+        count += steps * size
+    return stages
 
 
 def _budget(problem: Problem, config: Config) -> int:
@@ -102,7 +168,7 @@ class Sampler:
     def init(self, key: Array) -> State:
         """Evaluate the first batch and fit to it. Buffers have room for the whole budget."""
         budget = _budget(self.problem, self.config)
-        return _init(*self._parts(), key, capacity_for(budget, budget), expects_crashes(self.problem))
+        return begin(*self._parts(), key, capacity_for(budget, budget), expects_crashes(self.problem))
 
     def step(self, state: State, key: Array) -> State:
         """Propose a batch, evaluate it, and learn from it."""
@@ -110,7 +176,7 @@ class Sampler:
 
     def result(self, state: State, key: Array) -> Result:
         """Integrate the surrogate finely, and verify it if the config asks."""
-        return Result(outcome_for(self.problem, self.config, _finish(*self._parts(), state, key)))
+        return Result(outcome_for(self.problem, self.config, finish(*self._parts(), state, key)))
 
     def _parts(self) -> tuple[Problem, Config]:
         parts = self.problem, self.config
@@ -122,20 +188,15 @@ def kde_ais(problem: Problem, config: Config | None = None) -> Sampler:
     return Sampler(require_problem(problem), overridden(config))
 
 
-@compiled("crashes")
+@strung("crashes")
 def whole_run(problem: Problem, config: Config, key: Array, crashes: bool) -> Findings:
-    """A scan for each buffer size."""
-    count, budget = config.sizes(dimension_of(problem))
-    state = _init(problem, config, key, capacity_for(count, budget), crashes)
-    while count < budget:
-        capacity = capacity_for(min(count + config.batch_size, budget), budget)
-        steps = (
-            (capacity - count) // config.batch_size if capacity < budget else -((count - budget) // config.batch_size)
-        )
-        state = step.grown(problem, config, state, capacity)
-        state = jax.lax.scan(lambda state, _: (_step(problem, config, state, key), None), state, length=steps)[0]
-        count += steps * config.batch_size
-    return _finish(problem, config, state, key)
+    """A scan for each buffer size. The host can see that a run is over, and then compiles no further size."""
+    stages = stages_of(problem, config)
+    state = begin(problem, config, key, stages[0].capacity, crashes)
+    for stage in stages:
+        if is_tracing() or is_open(problem, config, state):
+            state = advance(problem, config, state, key, stage)
+    return finish(problem, config, state, key)
 
 
 def met_crashes(findings: Findings) -> bool:
@@ -145,9 +206,9 @@ def met_crashes(findings: Findings) -> bool:
 
 
 def run(problem: Problem, config: Config | None, key: Array) -> Result:
-    """One whole run as a single compiled program, for a limit state written in JAX.
+    """One whole run, for a limit state written in JAX.
 
-    It follows the caller's precision, and works under jit and vmap. `jax.grad` and `jax.jacfwd` of the
+    It follows the caller's precision. Under jit or vmap it is a single program. `jax.grad` and `jax.jacfwd` of the
     result's probability reach the inputs' parameters, the limits, and what the limit state closes over.
     """
     problem, config = require_problem(problem), overridden(config)

@@ -13,8 +13,8 @@ from .._surrogate.system import Surrogate
 
 REPLICATE_SIZE = 4096
 # The spread of fewer replicates says too little of their error.
-_MIN_REPLICATES = 12
-_CHEAP_REPLICATES = 64
+_MIN_REPLICATES = 8
+_CHEAP_REPLICATES = 32
 
 
 class Integral(NamedTuple):

@@ -17,9 +17,16 @@ def dot(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def products(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
+    """``a @ b.T``. A spare row keeps the next kernel from writing over it, which JAX 0.10 would not vectorise."""
+    return jax.lax.optimization_barrier(dot(jnp.pad(a, ((0, 1), (0, 0))), b.T))[:-1]
+
+
 def squared_distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
     if a.shape[1] > _UNROLLED_AXES:
-        return jnp.maximum(jnp.sum(a**2, 1)[:, None] + jnp.sum(b**2, 1) - 2 * dot(a, b.T), 0)
+        left = jnp.column_stack([-2 * a, jnp.sum(a**2, 1), jnp.ones(len(a), a.dtype)])
+        right = jnp.column_stack([b, jnp.ones(len(b), b.dtype), jnp.sum(b**2, 1)])
+        return jnp.maximum(products(left, right), 0)
     # Without the barrier XLA repeats the work that made the points for every pair of them.
     columns = zip(*jax.lax.optimization_barrier((a.T, b.T)), strict=True)
     return sum((jnp.square(p[:, None] - q) for p, q in columns), jnp.zeros((), a.dtype))

@@ -6,6 +6,8 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 import jax.numpy as jnp
 
+from .compiling import is_tracing
+
 T = TypeVar("T")
 N = TypeVar("N", bound="Node")
 
@@ -66,20 +68,19 @@ def each(function: Callable[[Any], T], tree: Any) -> T:
 
 
 def in_chunks(function: Callable[[jax.Array], T], rows: jax.Array, size: int) -> T:
-    """Apply a row-wise function to ``size`` rows at a time, so its temporaries stay in cache."""
+    """Apply a row-wise function to at most ``size`` rows at a time, so its temporaries stay in cache."""
     count = len(rows)
     if count <= size:
         return function(rows)
+    size = -(-count // -(-count // size))  # Even chunks need next to no padding.
     padded = jnp.pad(rows, ((0, -count % size), (0, 0)))
     chunks = jax.lax.map(function, padded.reshape(-1, size, rows.shape[1]))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], chunks)
 
 
-def when(is_due: jax.Array | None, work: Callable[[], T], otherwise: T | None = None) -> T:
-    """The result of ``work`` if it is due, which None always is. Else it is skipped, for ``otherwise`` or zeros."""
-    if is_due is None:
-        return work()
-    work = jax.jit(work)  # So that it is traced once.
-    skipped = jax.tree.map(jnp.zeros_like, jax.eval_shape(work)) if otherwise is None else otherwise
+def when(is_due: jax.Array, work: Callable[[], T], otherwise: T) -> T:
+    """The result of ``work`` if it is due. Else it is skipped, for ``otherwise``."""
+    if not is_tracing():
+        return work() if is_due else otherwise
     # A loop of at most one pass: under vmap it is skipped when no seed needs it, unlike a cond.
-    return jax.lax.while_loop(lambda carry: carry[1], lambda _: (work(), jnp.bool_(False)), (skipped, is_due))[0]
+    return jax.lax.while_loop(lambda carry: carry[1], lambda _: (work(), jnp.bool_(False)), (otherwise, is_due))[0]

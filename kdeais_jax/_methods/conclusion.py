@@ -33,7 +33,7 @@ _HIDDEN_SHARE = 0.06
 # Eight million points, after which the interval simply carries the error that is left; sixteen times
 # as many if that error alone stands between the run and its tolerance.
 _MAX_REPLICATES, _LAST_RESORT = 2048, 16
-# The integration error is estimated from as few as a dozen replicates, and is often the only
+# The integration error is estimated from as few as eight replicates, and is often the only
 # error, so it gets more than 1.96.
 _INTEGRATION_FACTOR = 3.0
 # Among many inputs a few points carry the first sample's weight, so one fit to it is too poor.

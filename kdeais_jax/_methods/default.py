@@ -22,7 +22,7 @@ from .._proposal.tuning import ONLINE_STEPS, Settings, descend, survey
 from .._surrogate.data import Data, has_grown
 from .._surrogate.model import MANY_INPUTS, Prior, flexible_prior
 from .._surrogate.system import CAUTION, Surrogate
-from .batches import UNPROVEN, Candidates, assemble, blank_candidates, hidden_share, shortlist
+from .batches import SURPRISE, UNPROVEN, Candidates, assemble, blank_candidates, hidden_share, shortlist
 from .state import Batch, Closing, State, Zeros
 from .stopping import Standing, knows_every_point
 
@@ -31,8 +31,8 @@ _SAMPLE_RATIO = 8
 # The first batch is this much wider than p, since failure lies in the tails. But however many inputs there are,
 # failure adds only about beta^2 to the squared radius, and so the first batch adds no more than the second number.
 _FIRST_SPREAD, _FIRST_EXCESS = 2.0, 24.0
-# Among many inputs the mixture is kept until the data have grown by this factor.
-_GROWTH = 1.07
+# The mixture is kept until the data have grown by this factor; among many inputs, where it finds less, by the second.
+_GROWTH, _GROWTH_AMONG_MANY = 1.2, 1.07
 
 
 class Memory(NamedTuple):
@@ -83,7 +83,7 @@ class Default:
     ) -> tuple[State, dict[str, Array]]:
         """Each reading of the crashes is a failure region of its own."""
         memory, data = state.memory, state.data
-        is_due = _is_search_due(memory, data, batch.rows)
+        is_due = _is_search_due(memory.standing.streak, data, state.surrogate, batch.rows)
         populations = [_populate(surrogate, memory.particles, data, seed, is_due) for surrogate in readings]
         mixture = _fit_populations(populations, state.mixture, is_due)
         sample = weighted_sample(mixture, random.branch(seed, 1), _SAMPLE_RATIO * len(memory.particles))
@@ -140,20 +140,21 @@ def _fresh(surrogate: Surrogate, seed: Array, size: int) -> Sample:
     return jax.tree.map(jnp.concatenate, jax.lax.map(search, jnp.arange(2.0)))
 
 
-def _is_search_due(memory: Memory, data: Data, rows: Array) -> Array | None:
-    """None for always. Among many inputs the search is most of the work, and one batch changes little."""
-    return None if data.u.shape[1] < MANY_INPUTS else _has_news(memory.standing.streak, data, rows)
+@compiled()
+def _is_search_due(streak: Array, data: Data, surrogate: Surrogate, rows: Array) -> Array:
+    """Whether the data have grown, a failure came as a surprise, or the run may be about to stop."""
+    growth = _GROWTH if data.u.shape[1] < MANY_INPUTS else _GROWTH_AMONG_MANY
+    is_news = (
+        (data.failed(surrogate) | data.crashed) & (data.foreseen > SURPRISE) & (jnp.arange(len(data.u)) >= rows[0])
+    )
+    return has_grown(rows[0], data.size, growth) | is_news.any() | (streak > 0)
 
 
 @compiled()
-def _has_news(streak: Array, data: Data, rows: Array) -> Array:
-    """Whether the data have grown, or the run may be about to stop."""
-    return has_grown(rows[0], data.size, _GROWTH) | (streak > 0)
-
-
-@compiled()
-def _populate(surrogate: Surrogate, carried: Array, data: Data, seed: Array, is_due: Array | None) -> Population:
-    return when(is_due, lambda: _population(surrogate, carried, data, seed))
+def _populate(surrogate: Surrogate, carried: Array, data: Data, seed: Array, is_due: Array) -> Population:
+    u = jnp.zeros(((2 if surrogate.chart.steps is None else 3) * len(carried), carried.shape[1]))
+    skipped = Population(u=u, weights=u[:, 0], slopes=None if u.shape[1] < MANY_INPUTS else u)
+    return when(is_due, lambda: _population(surrogate, carried, data, seed), skipped)
 
 
 def _population(surrogate: Surrogate, carried: Float[Array, "m d"], data: Data, seed: Array) -> Population:
@@ -170,7 +171,7 @@ def _population(surrogate: Surrogate, carried: Float[Array, "m d"], data: Data, 
 
 
 @compiled()
-def _fit_populations(populations: list[Population], previous: Mixture, is_due: Array | None) -> Mixture:
+def _fit_populations(populations: list[Population], previous: Mixture, is_due: Array) -> Mixture:
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *populations)
     return when(is_due, lambda: fit_mixture(*joined), previous)
 

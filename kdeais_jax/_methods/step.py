@@ -30,7 +30,9 @@ from .state import Batch, State
 PROPOSE, _LEARN, UPDATE, CONCLUDE, VERIFY, OPTIMISE = range(6)
 # Padding to the budget from the start would waste most of the work, and each capacity costs a
 # compilation. Most runs end within the first.
-_CAPACITIES = (64, 160, 320, 512, 768, 1024)
+_CAPACITIES = (64, 160, 320, 512, 1024)
+# A capacity is worth compiling only if it has room for this many more batches.
+_BATCHES_AHEAD = 3
 
 
 def propose(config: Config, state: State, seed: Array) -> Float[Array, "batch d"]:
@@ -112,13 +114,13 @@ def remember(history: dict[str, Array], count: Array, estimates: dict[str, Array
     return jax.tree.map(lambda column, value: column.at[count - 1].set(value), history, estimates)
 
 
-def capacity_for(count: int, budget: int) -> int:
-    """The buffer size that holds ``count`` evaluations."""
-    for capacity in _CAPACITIES:
-        if count <= capacity:
-            # Close to the budget, one more size is not worth compiling.
-            return budget if capacity >= 512 and count <= budget <= 1.1 * capacity else capacity
-    return min(-(-count // 512) * 512, max(budget, count))
+def capacity_for(count: int, budget: int, batch_size: int = 0) -> int:
+    """The buffer size to go to, for ``count`` evaluations and more to come."""
+    budget = max(budget, count)
+    wanted, largest = min(count + _BATCHES_AHEAD * batch_size, budget), _CAPACITIES[-1]
+    capacity = next((size for size in _CAPACITIES if wanted <= size), -(-wanted // largest) * largest)
+    # Close to the budget, one more size is not worth compiling.
+    return budget if capacity >= 512 and budget <= 1.25 * capacity else capacity
 
 
 def blank(
@@ -166,10 +168,10 @@ def with_room(
     problem: Problem, config: Config, state: State | None, seed: Array, outputs: np.ndarray, count: int, budget: int
 ) -> State:
     """For a host loop: a state that can take ``outputs``, and so hold ``count`` evaluations."""
-    capacity, crashes = capacity_for(count, budget), bool(np.isnan(outputs).any())
+    capacity, crashes = capacity_for(count, budget, config.batch_size), bool(np.isnan(outputs).any())
     if state is None:
         return blank(problem, config, chart_of(joint_of(problem)), seed, outputs.shape[1], capacity, crashes)
-    return grown(problem, config, state, capacity, crashes)
+    return grown(problem, config, state, capacity * (count > len(state.data.u)), crashes)
 
 
 @compiled()

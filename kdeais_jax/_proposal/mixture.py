@@ -33,6 +33,8 @@ _RIDGE = 1e-6
 _OTHER_HALF = 1e-6
 # Rebalancing keeps this much of the old shares, so that no component loses its defence.
 _KEPT_SHARE = 0.1
+# Of a number in float32.
+_LARGEST_LOG = 85.0
 
 
 class Sample(NamedTuple):
@@ -66,11 +68,12 @@ class Mixture(NamedTuple):
         return in_chunks(self._log_density, u, 1024)
 
     def _log_density(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
-        densities, log_unit = self.by_component(u)
-        return jnp.log(dot(self.shares, densities)) + log_unit
+        groups, log_unit = self.by_component(u)
+        shares = jnp.split(self.shares, np.cumsum([len(group) for group in groups[:-1]]))
+        return jnp.log(sum(map(dot, shares, groups))) + log_unit
 
-    def by_component(self, u: Float[Array, "m d"]) -> tuple[Float[Array, "components m"], Float[Array, " m"]]:
-        """Densities, in a unit for each point whose log comes second."""
+    def by_component(self, u: Float[Array, "m d"]) -> tuple[list[Float[Array, "_ m"]], Float[Array, " m"]]:
+        """The densities of the clusters, the twins and the wide one, in a unit for each point whose log comes last."""
         (count, rank), dimension, squares = self.means.shape, u.shape[1], jnp.sum(u**2, 1)
         inside, rest = u, jnp.zeros(())
         if self.subspace is not None:
@@ -79,15 +82,12 @@ class Mixture(NamedTuple):
         whiten = self.axes / self.stds[:, None, :]
         offsets = jnp.sum(self.means[:, :, None] * whiten, axis=1).T
         white = dot(whiten.transpose(2, 0, 1).reshape(-1, rank), inside.T).reshape(rank, count, -1)
-        exponents = jnp.concatenate(
-            [
-                jnp.sum((white - offsets[:, :, None]) ** 2, axis=0) + 2 * jnp.log(self.stds).sum(1)[:, None] + rest,
-                squared_distances(self.twins, u),
-                squares[None] / self.wide_std**2 + 2 * dimension * jnp.log(self.wide_std),
-            ]
-        )
-        least = exponents.min(axis=0)
-        return jnp.exp((least - exponents) / 2), -(least + dimension * math.log(2 * math.pi)) / 2
+        clusters = jnp.sum((white - offsets[:, :, None]) ** 2, axis=0) + 2 * jnp.log(self.stds).sum(1)[:, None] + rest
+        wide = squares / self.wide_std**2 + 2 * dimension * jnp.log(self.wide_std)
+        least = jnp.minimum(clusters.min(axis=0), wide)  # No twin is far denser than the wide one.
+        groups = [clusters, squared_distances(self.twins, u), wide[None]]
+        densities = [jnp.exp(jnp.minimum((least - exponents) / 2, _LARGEST_LOG)) for exponents in groups]
+        return densities, -(least + dimension * math.log(2 * math.pi)) / 2
 
     def transform(self, uniform: Float[Array, "m uniforms"]) -> Float[Array, "m d"]:
         """Map the cube to the mixture. The first coordinate picks the component, and the next matter most."""
@@ -209,8 +209,10 @@ def _clustered(u: Float[Array, "m d"], weights: Float[Array, " m"], count: int, 
 
 def rebalanced(mixture: Mixture, u: Float[Array, "m d"]) -> Mixture:
     """Move the shares towards least variance, given points ``u`` from the integrand."""
-    densities, log_unit = mixture.by_component(u)
-    log_ratio = log_normal_density(u) - log_unit
+    groups, log_unit = mixture.by_component(u)
+    densities = jax.lax.optimization_barrier(jnp.concatenate(jax.lax.optimization_barrier(groups)))
+    largest = densities.max(axis=0)
+    densities, log_ratio = densities / largest, log_normal_density(u) - log_unit - jnp.log(largest)
     ratio = jnp.exp(log_ratio - log_ratio.max())
 
     def improve(_: int, shares: Array) -> Array:

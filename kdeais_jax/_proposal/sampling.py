@@ -21,7 +21,7 @@ def resample(weights: Float[Array, " m"], size: int, offset: Scalar | float = 0.
     total = jnp.cumsum(jnp.where(weights.max() > 0, weights / weights.max(), 1))
     targets = (jnp.arange(size) + offset) / size * total[-1]
     # Comparing all pairs is one kernel to compile, where a search is a loop of several.
-    method = "compare_all" if size * len(weights) <= 2**19 else "scan"
+    method = "compare_all" if size * len(weights) <= 2**17 else "scan"
     return jnp.minimum(jnp.searchsorted(total, targets, side="right", method=method), len(weights) - 1)
 
 

@@ -30,6 +30,8 @@ _ALARM_WEIGHT = 3.0
 _LEAST_SHARE = 1e-4
 # The deepest of this many failures lies behind nearly all of P_F.
 _NUM_DEEP = 64
+# This many give the share of P_F that is unproven to about 1%.
+_NUM_FAILURES = 512
 
 
 def most_informative(
@@ -80,8 +82,11 @@ def unproven(
         depths: The surrogate's mean at each visited point that failed, and infinity at the others.
         means: Its mean at each point of ``u``, which holds the share ``failing`` of P_F.
     """
-    deepest = jnp.where(dot(u, visited.T) > 0, depths, jnp.inf).min(axis=1)
-    beyond = jnp.where(means < jnp.minimum(deepest, 0), failing, 0)
+    drawn = resample(failing, _NUM_FAILURES)
+    u, means = u[drawn], means[drawn]
+    # Without the barrier XLA works out the depths again for every pair.
+    deepest = jnp.where(dot(u, visited.T) > 0, jax.lax.optimization_barrier(depths), jnp.inf).min(axis=1)
+    beyond = jnp.where(means < jnp.minimum(deepest, 0), failing.sum() / _NUM_FAILURES, 0)
     drawn = resample(beyond, _NUM_DEEP)
     return beyond.sum(), u[drawn[jnp.argmin(means[drawn])]]
 

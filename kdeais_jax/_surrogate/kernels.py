@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 from tinygp.kernels import Kernel
 
-from .._jax.linalg import dot, pairwise_squared_distances, squared_distances
+from .._jax.linalg import dot, pairwise_squared_distances, products, squared_distances
 
 # Where an input's effect may bend, in its deviations. A worst-of-many bends only in the tails.
 _BENDS = (2.5, -2.5, 1.25, -1.25, 3.75, -3.75)
@@ -18,6 +18,8 @@ _BENDS = (2.5, -2.5, 1.25, -1.25, 3.75, -3.75)
 _MOST_BENDS = 160
 # A heavy tail's squares would swamp the other inputs'.
 _FARTHEST = 30.0
+# Rows of the data that a mean takes at a time.
+_BLOCK = 16
 
 
 class Radial(Kernel):
@@ -102,14 +104,26 @@ class Structured(Kernel):
         if X2 is None:
             return share + jnp.sum(features**2, axis=1)
         _, other_axes, others = (share, axes, features) if X2 is X1 else self.parts(X2)
-        return share * self.stationary(axes, other_axes) + dot(features, others.T)
+        return share * self.stationary(axes, other_axes) + products(features, others)
 
-    def matmul(self, X1: Array, X2: Array | None = None, y: Array | None = None) -> Array:
-        """The trends collapse to one weight for each feature."""
-        if X2 is None or y is None:
-            return super().matmul(X1, X2, y)
-        (share, axes, features), (_, other_axes, others) = self.parts(X1), self.parts(X2)
-        return share * dot(self.stationary(axes, other_axes), y) + dot(features, dot(others.T, y))
+
+def weighted_sum(
+    kernel: Kernel, points: Float[Array, "m d"], data: Float[Array, "n d"], weights: Float[Array, " n"]
+) -> Float[Array, " m"]:
+    """``kernel(points, data) @ weights``, at no cost for the blocks of padding, whose weights are zero."""
+    if isinstance(kernel, Structured):  # The trends collapse to one weight for each feature.
+        (share, axes, features), (_, other_axes, others) = kernel.parts(points), kernel.parts(data)
+        return share * weighted_sum(kernel.stationary, axes, other_axes, weights) + dot(features, dot(weights, others))
+
+    def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        return jax.lax.cond(
+            block[1].any(), lambda: total + dot(block[1], kernel(block[0], points)), lambda: total
+        ), None
+
+    spare = -len(data) % _BLOCK
+    data, weights = jnp.pad(data, ((0, spare), (0, 0))), jnp.pad(weights, (0, spare))
+    blocks = data.reshape(-1, _BLOCK, data.shape[1]), weights.reshape(-1, _BLOCK)
+    return jax.lax.scan(add, jnp.zeros(len(points), weights.dtype), blocks)[0]
 
 
 def with_distances(kernel: Kernel, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> tuple[Array, Array]:
@@ -117,7 +131,7 @@ def with_distances(kernel: Kernel, a: Float[Array, "m d"], b: Float[Array, "n d"
     if isinstance(kernel, Structured):
         (share, axes, features), (_, other_axes, others) = kernel.parts(a), kernel.parts(b)
         stationary, distances = with_distances(kernel.stationary, axes, other_axes)
-        return share * stationary + dot(features, others.T), distances
+        return share * stationary + products(features, others), distances
     distances = squared_distances(a, b)
     return kernel.profile(distances) if isinstance(kernel, Radial) else kernel(a, b), distances
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from .._jax.linalg import dot
 from .._problem.chart import Chart
 from .evidence import Cavities, Sites
-from .kernels import Structured, with_distances
+from .kernels import weighted_sum, with_distances
 from .model import Model, Prior
 from .solver import InverseFactorSolver
 
@@ -50,9 +50,7 @@ class Posterior(NamedTuple):
         return self.model.axes(chart.coordinates(u, self.model.axes.blend))
 
     def mean(self, points: Float[Array, "m axes"]) -> Float[Array, " m"]:
-        if isinstance(self.model.kernel, Structured):
-            return self.level + self.model.kernel.matmul(points, self.solver.X, self.weights)
-        return self.level + dot(self.model.kernel(points, self.solver.X), self.weights)
+        return self.level + weighted_sum(self.model.kernel, points, self.solver.X, self.weights)
 
     def mean_and_std(
         self, points: Float[Array, "m axes"], is_noisy: Bool[Array, ""]
@@ -166,10 +164,10 @@ def loss_and_gradient(
     posterior, loss = condition(model, sites, parts)
 
     def differentiate() -> Model:
-        scaled, inverse = posterior.weights / posterior.amplitude**2, posterior.solver.inverse_factor
+        scaled = posterior.weights / posterior.amplitude**2
         by_part = Ingredients(
             points=jnp.zeros_like(parts.points),
-            covariance=(dot(inverse.T, inverse) - jnp.outer(posterior.weights, scaled)) / 2,
+            covariance=(posterior.solver.inverse() - jnp.outer(posterior.weights, scaled)) / 2,
             noise=jnp.zeros_like(scaled),
             values=scaled,
             log_jacobian=-jnp.ones_like(penalty),

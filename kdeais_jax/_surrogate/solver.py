@@ -16,7 +16,7 @@ from tinygp.solvers.solver import Solver
 from .._jax.linalg import dot, one_at_a_time
 
 # Rows of the inverse factor in one product. With fewer, the products are too small to be fast.
-_BLOCK = 128
+_BLOCK = 80
 # Each block is more code to compile, and six already skip five sixths of the zeros.
 _MAX_BLOCKS = 6
 
@@ -42,13 +42,21 @@ class InverseFactorSolver(Solver):
         """The diagonal of K^-1; 1 in unused rows."""
         return jnp.where(self.used, jnp.sum(self.inverse_factor**2, axis=0), 1)
 
-    def explained(self, cross: Float[Array, "m n"]) -> Float[Array, " m"]:
-        """The variance that the data remove at query points. A product by blocks skips most of the factor's zeros."""
+    def _blocks(self) -> list[Array]:
+        """The inverse factor by rows, each block cut short where only zeros follow."""
         edges = np.linspace(0, len(self.X), np.clip(len(self.X) // _BLOCK, 1, _MAX_BLOCKS) + 1).astype(int)
-        blocks = (
-            dot(cross[:, :end], self.inverse_factor[start:end, :end].T) for start, end in itertools.pairwise(edges)
-        )
-        return functools.reduce(jnp.add, (jnp.sum(block**2, axis=1) for block in blocks))
+        return [self.inverse_factor[start:end, :end] for start, end in itertools.pairwise(edges)]
+
+    def explained(self, cross: Float[Array, "m n"]) -> Float[Array, " m"]:
+        """The variance that the data remove at query points."""
+        whites = (dot(cross[:, : block.shape[1]], block.T) for block in self._blocks())
+        return functools.reduce(jnp.add, (jnp.sum(white**2, axis=1) for white in whites))
+
+    def inverse(self) -> Float[Array, "n n"]:
+        """K^-1, with zeros in the rows that have no effect."""
+        # A product whose left side is transposed in passing takes a slower path.
+        parts = (dot(jax.lax.optimization_barrier(block.T), block) for block in self._blocks())
+        return functools.reduce(lambda total, part: part + jnp.pad(total, (0, len(part) - len(total))), parts)
 
     def normalization(self) -> Scalar:
         diagonal = jnp.where(self.used, jnp.diag(self.inverse_factor) / math.sqrt(2 * math.pi), 1)

@@ -22,6 +22,8 @@ CAUTION = 2.0
 _SIGN_REACH = 2.5
 # An evaluation settles its own point's sign, even if it only bounds the margin. Discrete inputs come back to it.
 _SEEN_DOUBT = 1e-3
+# Query points at a time for a mean, which takes the data in small blocks.
+_MEAN_CHUNK = 4096
 
 
 def system_margin(cut_sets: Bool[Array, "sets k"], margins: Float[Array, "k m"]) -> Float[Array, " m"]:
@@ -125,7 +127,7 @@ class Surrogate(NamedTuple):
         return self.scatter_scale[:, None] * jnp.sqrt(variances)
 
     def latent_means(self, u: Float[Array, "m d"]) -> Float[Array, "k m"]:
-        return each(lambda gp: in_chunks(gp.mean, self.locate(gp, u), self._chunk), self.posteriors)
+        return each(lambda gp: in_chunks(gp.mean, self.locate(gp, u), _MEAN_CHUNK), self.posteriors)
 
     def folded(self, latent: Float[Array, "k m"]) -> Float[Array, "k m"]:
         return jnp.minimum(latent, self.widths[:, None] - latent)

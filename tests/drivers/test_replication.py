@@ -22,7 +22,6 @@ PAPER = ka.Config.paper(num_initial=10, num_iterations=2, pilot_size=20_000)
 WORKER = """
 import functools, json, os, sys
 import jax
-jax.config.update("jax_compilation_cache_dir", os.environ["KDEAIS_TEST_CACHE"])
 if len(sys.argv) > 1:
     # Left alone, the collectives listen on whatever address the host's name has.
     from jaxlib import _jax

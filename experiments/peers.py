@@ -68,7 +68,9 @@ def run_peer(python, peer, name, seeds):
                 lambda s=seed: timed([python, HERE / "peer_runner.py", peer, name, str(s)]),
             )
         )
-        hopeless = all(not run or "crash" in run or abs((run["probability"] or 0) / reference - 1) > 0.1 for run in runs)
+        hopeless = all(
+            not run or "crash" in run or abs((run["probability"] or 0) / reference - 1) > 0.1 for run in runs
+        )
         if runs[0] is None or (hopeless and seed == 1):
             break
     return runs

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ._results.result import Result
     from .tuning import tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Beta",

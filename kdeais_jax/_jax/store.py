@@ -25,7 +25,7 @@ from jax.tree_util import PyTreeDef
 
 # Past this, the entries that were used longest ago are dropped.
 MAX_BYTES = 2**29
-_SUFFIX = ".program"
+_SUFFIX = ".kdeais-program"
 # Their versions are part of every entry's name, so a name of theirs stands for its code.
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax", "tinygp", "equinox")
 _PINNED = {*_LIBRARIES, "builtins", __name__.partition(".")[0]}

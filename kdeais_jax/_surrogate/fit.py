@@ -40,6 +40,7 @@ class _Trial(NamedTuple):
     loss: Scalar
     solver: InverseFactorSolver
     weights: Float[Array, " n+2"]  # and then the level and the amplitude
+    anchor: Float[Array, " axes+1"] | None
 
     def posterior(self, model: Model, sites: Sites) -> Posterior:
         weights, (level, amplitude) = self.weights[:-2], self.weights[-2:]
@@ -52,6 +53,7 @@ class _Trial(NamedTuple):
             level=level,
             amplitude=amplitude,
             precision=precision,
+            anchor=self.anchor,
         )
 
 
@@ -65,7 +67,7 @@ class _Search(NamedTuple):
 
 def _packed(position: Array, loss: Scalar, gp: Posterior) -> _Trial:
     weights = jnp.concatenate([gp.weights, gp.level[None], gp.amplitude[None]])
-    return _Trial(position=position, loss=loss, solver=gp.solver, weights=weights)
+    return _Trial(position=position, loss=loss, solver=gp.solver, weights=weights, anchor=gp.anchor)
 
 
 def fit(

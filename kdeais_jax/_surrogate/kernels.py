@@ -1,5 +1,6 @@
 """tinygp kernels whose fields are the hyperparameters. Their inputs come divided by the length scales."""
 
+import functools
 import math
 from typing import Any, Self
 
@@ -34,7 +35,11 @@ class Radial(Kernel):
     def __call__(self, X1: Float[Array, "m d"], X2: Float[Array, "n d"] | None = None) -> Array:
         if X2 is None:
             return jnp.ones(len(X1))
-        return self.profile(pairwise_squared_distances(X1) if X2 is X1 else squared_distances(X1, X2))
+        return self.profile(_squared_distances(X1, X2))
+
+
+def _squared_distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
+    return pairwise_squared_distances(a) if b is a else squared_distances(a, b)
 
 
 def _distance(squared: Array) -> Array:
@@ -66,6 +71,42 @@ class Blend(Radial):
         r = math.sqrt(3) * jnp.exp(self.log_rate) * _distance(squared_distance)
         polynomial = (1 - share) + r * (share * (ordinary + kinked) + r * (share * ordinary / 3))
         return share * jnp.exp(-squared_distance / 2) + polynomial * jnp.exp(-r)
+
+    def shortfall(self, squared_distance: Array) -> Array:
+        """One less the profile, with all its digits however small it is."""
+        ordinary, kinked, jumping = map(jnp.exp, (self.log_ordinary, self.log_kinked, self.log_jumping))
+        r = math.sqrt(3) * jnp.exp(self.log_rate) * _distance(squared_distance)
+        near, decay = jnp.minimum(r, 1), jnp.exp(-r)
+        series = functools.reduce(lambda total, power: near / power * (1 + total), range(10, 1, -1), 0 * near) * near
+        of_kinked = jnp.where(r < 1, series * decay, 1 - (1 + r) * decay)
+        rough = (ordinary + kinked + jumping) * of_kinked + (jumping - ordinary * r / 3) * r * decay
+        return (rough - jnp.expm1(-squared_distance / 2)) / (1 + ordinary + kinked + jumping)
+
+
+class Anchored(Kernel):
+    """A kernel whose variance at one point is ``slack`` and not 1. Given the value there, the posterior is the same.
+
+    Rounding is relative to the variance, and in float32 it would hide all that the data say of the limit state. Near
+    an anchor on that limit the variance is small, and so is the rounding.
+    """
+
+    stationary: Blend
+    point: Float[Array, " d"]
+    slack: Scalar
+
+    def shortfalls(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+        return jax.lax.optimization_barrier(self.stationary.shortfall(jnp.sum((points - self.point) ** 2, axis=1)))
+
+    def evaluate(self, X1: Float[Array, " d"], X2: Float[Array, " d"]) -> Scalar:
+        return self(X1[None], X2[None])[0, 0]
+
+    def __call__(self, X1: Float[Array, "m d"], X2: Float[Array, "n d"] | None = None) -> Array:
+        a = b = self.shortfalls(X1)
+        between: Array | float = 0.0
+        if X2 is not None:
+            a, b = a[:, None], a if X2 is X1 else self.shortfalls(X2)
+            between = self.stationary.shortfall(_squared_distances(X1, X2))
+        return (a + b - between) - a * b + self.slack * (1 - a) * (1 - b)
 
 
 class Structured(Kernel):

@@ -18,7 +18,7 @@ from .evidence import Evidence, Sites, truncation
 from .fit import Effort, fit
 from .model import Prior
 from .outputs import Kind, Pairs, read
-from .posterior import Ingredients, Inputs, Posterior, condition
+from .posterior import Ingredients, Inputs, Posterior, condition, is_anchored
 from .system import Prediction, Surrogate
 
 # L-BFGS steps from the last fit, and from a fresh start.
@@ -56,6 +56,7 @@ def blank_surrogate(
         level=full(UNFORESEEN),
         amplitude=full(1),
         precision=full(1, capacity),
+        anchor=full(1, num_axes + 1) if is_anchored(prior.mean) else None,
     )
     flags = dict.fromkeys((name for name in Kind._fields if name.startswith(("is_", "has_"))), full(0) > 0)
     kinds = Kind(
@@ -114,7 +115,7 @@ def learn(surrogate: Surrogate, data: Data, seed: Array, window: int) -> tuple[S
         return fit(start, prior, inputs, evidence, seed, _effort(known.sum(), evidence.used.sum()))
 
     posteriors = each(refit, (surrogate.posteriors, evidence, kinds, is_same))
-    log_tails = jax.vmap(scatter.log_tails)(posteriors, kinds.is_noisy & ~kinds.has_bounds)
+    log_tails = scatter.log_tails(posteriors, kinds.is_noisy & ~kinds.has_bounds)
     widths = jax.vmap(lambda warp, width: warp(width))(posteriors.model.warp, kinds.width)
     surrogate = surrogate._replace(
         posteriors=posteriors, kinds=kinds, widths=widths, log_tails=log_tails, size=data.size

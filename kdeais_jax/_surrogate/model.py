@@ -114,7 +114,7 @@ class Noise(eqx.Module):
 
     @property
     def variance(self) -> Scalar:
-        return (self.least if jnp.result_type(float) == np.float64 else 2e-6) + jnp.exp(self.log_variance)
+        return self.least + jnp.exp(self.log_variance)
 
 
 class Model(eqx.Module):

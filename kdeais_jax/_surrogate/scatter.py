@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._jax.pytree import when
 from .posterior import Posterior
 
 # Tails are tabulated at these many deviations, and their logs interpolated.
 _REACH, NUM_KNOTS = 8.0, 129
+_KNOTS = np.linspace(-_REACH, _REACH, NUM_KNOTS)
+_NORMAL_TAILS = np.array([math.erfc(knot / 2**0.5) / 2 for knot in _KNOTS])
 # Each error is smoothed by a logistic of this deviation.
 _BANDWIDTH = 0.35
 # The errors' own shape gets half the weight at this Jarque-Bera statistic, which chance passes once in twenty.
@@ -19,20 +22,24 @@ _SIGNIFICANT = 6.0
 _ROUGH = 0.03
 
 
-def log_tails(gp: Posterior, has_shape: Bool[Array, ""]) -> Float[Array, "2 knots"]:
+def log_tails(gps: Posterior, has_shape: Bool[Array, " k"]) -> Float[Array, "k 2 knots"]:
     """The log of the chance that the scatter takes away, or adds, more than each knot's number of deviations."""
+    normal = jnp.zeros((len(has_shape), 2, 1)) + np.log(_NORMAL_TAILS)
+    return when(has_shape.any(), lambda: jax.vmap(_seen_tails)(gps, has_shape), normal)
+
+
+def _seen_tails(gp: Posterior, has_shape: Bool[Array, ""]) -> Float[Array, "2 knots"]:
     is_value = (gp.sites.variance == 0) & has_shape
     count, errors = is_value.sum() + 1e-9, jnp.where(is_value, gp.weights / jnp.sqrt(gp.precision) / gp.amplitude, 0)
     errors = jnp.where(is_value, errors - errors.sum() / count, 0)
     errors /= jnp.sqrt(jnp.sum(errors**2) / count + 1e-12)
     statistic = count * ((jnp.sum(errors**3) / count) ** 2 / 6 + (jnp.sum(errors**4) / count - 3) ** 2 / 24)
-    share, knots = statistic**2 / (statistic**2 + _SIGNIFICANT**2), np.linspace(-_REACH, _REACH, NUM_KNOTS)
+    share = statistic**2 / (statistic**2 + _SIGNIFICANT**2)
     centres = jnp.stack([-errors, errors])[:, None] * (1 - _BANDWIDTH**2) ** 0.5
     seen = (
-        jnp.sum(is_value * jax.nn.sigmoid((centres - knots[:, None]) * (np.pi / 3**0.5 / _BANDWIDTH)), axis=2) / count
+        jnp.sum(is_value * jax.nn.sigmoid((centres - _KNOTS[:, None]) * (np.pi / 3**0.5 / _BANDWIDTH)), axis=2) / count
     )
-    normal = np.array([math.erfc(knot / 2**0.5) / 2 for knot in knots])
-    return jnp.log(share * seen + (1 - share) * normal + 1e-30)
+    return jnp.log(share * seen + (1 - share) * _NORMAL_TAILS + 1e-30)
 
 
 def tail_at(table: Float[Array, " knots"], scores: Float[Array, " m"]) -> Float[Array, " m"]:

@@ -7,8 +7,6 @@ import signal
 
 import psutil
 
-from kdeais_jax._cli import cache
-
 from ..support import launch, wait_until
 from .support import edit
 
@@ -17,9 +15,9 @@ def test_a_partly_warm_and_damaged_cache_beside_jaxs_own_changes_nothing(study, 
     edit(study, "budget = 150", "budget = 40\ntolerance = 0\nbatch_size = 1")
     expected = kdeais("run", study, "--json", "--out", tmp_path / "in memory", code=3)
     folder = shutil.copytree(
-        os.environ["KDEAIS_TEST_CACHE"], tmp_path / "compiled", ignore=shutil.ignore_patterns(".*")
+        os.environ["KDEAIS_CACHE_DIR"], tmp_path / "compiled", ignore=shutil.ignore_patterns("tmp*")
     )
-    small = sorted(folder.glob("jax-*/jit_[rw]e*-cache"))
+    small = [entry for entry in sorted(folder.glob("*.kdeais-program")) if entry.stat().st_size < 100_000]
     assert len(small) >= 3
     for entry in small[::2]:
         entry.write_bytes(entry.read_bytes()[:100])
@@ -40,10 +38,3 @@ def test_a_partly_warm_and_damaged_cache_beside_jaxs_own_changes_nothing(study, 
     assert "cache" not in complaints
     # Loading a batch's code again would map thousands.
     assert maps[1] - maps[0] < 200
-
-
-def test_the_cache_is_bounded_and_each_kind_of_device_has_its_own():
-    import jax
-
-    assert jax.config.jax_compilation_cache_max_size == cache.MAX_BYTES
-    assert len({cache._machine(kinds) for kinds in (["cpu"], ["NVIDIA A100"], ["NVIDIA H100"])}) == 3

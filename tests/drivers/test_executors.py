@@ -6,7 +6,11 @@ import time
 
 import pytest
 
+import kdeais_jax as ka
+from kdeais_jax._drivers import search
 from kdeais_jax._drivers.executors import Workers
+
+from ..support import plane, problem
 
 POINTS = dict.fromkeys(range(1, 7))
 
@@ -52,3 +56,22 @@ def test_a_lost_executor_says_so(error):
 
     with concurrent.futures.ThreadPoolExecutor(2) as pool, pytest.raises(ConnectionError, match="were lost"):
         Workers.of(pool).evaluate(POINTS, evaluator, print, lambda: None)
+
+
+def test_the_next_buffer_size_is_compiled_while_the_solver_is_busy(monkeypatch):
+    rehearse, ready, calls = search.rehearse, {64: threading.Event(), 160: threading.Event()}, []
+
+    def noting(function, arguments):
+        rehearse(function, arguments)
+        if hasattr(arguments, "data"):
+            ready[len(arguments.data.u)].set()
+
+    def solver(x):
+        calls.append(x)
+        awaited = {2: 64, 63: 160}.get(len(calls))
+        assert awaited is None or ready[awaited].wait(400)
+        return plane(x)
+
+    monkeypatch.setattr(search, "rehearse", noting)
+    result = ka.estimate(problem(solver), budget=66, tolerance=0)
+    assert result.outputs.tolist() == [plane(x) for x in calls]

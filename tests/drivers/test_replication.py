@@ -82,6 +82,19 @@ def test_the_default_method_replicates_and_agrees_with_estimate():
     assert np.isfinite(one.outputs).all()
 
 
+def test_seeds_that_end_in_different_buffers_come_back_in_order_and_whole(x64):
+    branches, config = ka.benchmarks.get("four_branch_normal").problem, ka.Config(budget=100, tolerance=0.014)
+    results = ka.replicate(branches, config, seeds=range(8))
+    assert results.num_evaluations.min() <= 64 < results.num_evaluations.max()
+    assert results.x.shape == (8, 100, 2)
+    for seed in (results.num_evaluations.argmin(), results.num_evaluations.argmax()):
+        one, alone = results[seed], ka.run(branches, config, jax.random.key(seed))
+        np.testing.assert_allclose(one.x[:14], alone.x[:14], atol=1e-6)
+        assert one.probability == pytest.approx(alone.probability, rel=0.02)
+        assert one.history["num_evaluations"][-1] == one.num_evaluations == len(one.x)
+        np.testing.assert_allclose(one.surrogate(one.x)[0], one.outputs, atol=0.02)
+
+
 def test_a_sweep_is_one_vmap_and_new_values_compile_nothing(caplog):
     @jax.jit(compiler_options=compiler_options())
     @jax.vmap

@@ -7,7 +7,9 @@ import pytest
 from kdeais_jax._jax.compiling import compiled, numerics, rehearse
 
 
-def test_a_rehearsal_compiles_what_the_real_calls_need_and_runs_nothing(caplog):
+@pytest.mark.parametrize("has_store", [False, True])
+def test_a_rehearsal_compiles_what_the_real_calls_need_and_runs_nothing(has_store, caplog, monkeypatch, tmp_path):
+    monkeypatch.setenv("KDEAIS_CACHE_DIR", str(tmp_path) * has_store)
     double, power = compiled()(lambda x: 2 * x), compiled("n")(lambda x, n: {"y": x**n})
     found = []
 
@@ -15,7 +17,7 @@ def test_a_rehearsal_compiles_what_the_real_calls_need_and_runs_nothing(caplog):
         found.append(power(double(np.arange(3.0)), 2)["y"].tolist())
 
     with numerics("float64"):
-        rehearse(both, ())
+        rehearse(both, {has_store: None})
         with jax.log_compiles():
             both()
     assert found == [[0, 0, 0], [0, 4, 16]]

@@ -268,6 +268,7 @@ def test_float32():
     benchmark = ka.benchmarks.get("rp22")
     result = ka.estimate(benchmark.problem, precision="float32", budget=64)
     assert analysis_of(result).fitted.data.u.dtype == np.float32
+    assert result.num_evaluations <= 40
     assert_right(result, benchmark.reference)
     assert not jax.config.jax_enable_x64
 

@@ -10,7 +10,7 @@ from tinygp import kernels
 
 from kdeais_jax._jax.pytree import in_chunks
 from kdeais_jax._surrogate.evidence import Sites
-from kdeais_jax._surrogate.kernels import Blend, Matern52, Structured, Tunable
+from kdeais_jax._surrogate.kernels import Anchored, Blend, Matern52, Structured, Tunable
 from kdeais_jax._surrogate.model import flexible_prior, plain_prior
 from kdeais_jax._surrogate.posterior import Inputs, loss_and_gradient
 from kdeais_jax._surrogate.solver import InverseFactorSolver
@@ -106,6 +106,21 @@ def test_posterior_likelihood_and_gradient(name, count, capacity, dimension):
         np.testing.assert_allclose(one, other, rtol=1e-5, atol=1e-6)
     # The level and the amplitude, which are profiled out, are where tinygp's likelihood is flat.
     np.testing.assert_allclose([by_level * prior.mean.fits_level, by_amplitude], 0, atol=1e-4)
+
+
+def test_an_anchor_changes_no_prediction_and_keeps_its_digits_in_float32():
+    rng, blend = np.random.default_rng(2), Blend(log_ordinary=-1.0, log_kinked=-2.0, log_jumping=-3.0, log_rate=0.3)
+    x, y, query = rng.normal(size=(12, 2)), rng.normal(size=12), rng.normal(size=(5, 2))
+    plain, anchored = (
+        tinygp.GaussianProcess(kernel, x, diag=1e-12).predict(y, query, return_cov=True)
+        for kernel in (blend, Anchored(stationary=blend, point=x[3], slack=1e-3))
+    )
+    for one, other in zip(plain, anchored, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-6)
+    smooth, squares = Blend(log_ordinary=0.0, log_kinked=-3.0, log_jumping=-30.0, log_rate=0.0), np.geomspace(1e-8, 50)
+    expected = 1 - np.asarray(smooth.profile(squares))
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(smooth.shortfall(jnp.asarray(squares)), expected, rtol=2e-6)
 
 
 def test_the_solver_serves_tinygps_own_interface():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._jax import random
 from .._jax.compiling import compiled, is_tracing, numerics, rehearse, strung
@@ -50,7 +50,7 @@ def _outputs(problem: Problem, u: Float[Array, "m d"], seed: Array, spent: Array
     return underived(evaluate(problem, u, seed, spent), _ONLY_RUN)
 
 
-def _evaluate(problem: Problem, u: Float[Array, "m d"], seed: Array, spent: Array | int) -> _Evaluated:
+def _evaluate(problem: Problem, u: Float[Array, "m d"], seed: Array, spent: ArrayLike) -> _Evaluated:
     outputs = _outputs(problem, u, seed, spent)
     return _Evaluated(u=u, outputs=outputs if is_tracing() else jax.device_get(outputs))
 

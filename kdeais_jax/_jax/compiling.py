@@ -167,6 +167,7 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
             found, prepare = stored(args, kwargs) if store.folder() else None, _prepare.get()
             if prepare is None and found is None:
                 return outermost()(*args, **kwargs)
+            job: Callable[[], object]
             if found is None:
                 lowered = outermost().lower(*args, **kwargs)
                 job, outputs = lowered.compile, lowered.out_info

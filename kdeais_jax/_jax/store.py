@@ -36,7 +36,7 @@ class Program(NamedTuple):
     """Machine code from a flat list of arrays to another."""
 
     executable: jax.stages.Compiled
-    layout: PyTreeDef  # of the outputs
+    layout: Any  # the outputs' PyTreeDef
 
 
 def folder() -> Path | None:
@@ -110,9 +110,11 @@ def load(name: str, signature: object) -> Program | None:
         path = _path(name)
         content = path.read_bytes()
         if content[:32] == hashlib.sha256(content[32:]).digest():
-            code, layout = _unpickled(content[32:], signature)
+            (code, given, returned), layout = _unpickled(content[32:], signature)
             _connect_lapack()
-            executable = serialize_executable.deserialize_and_load(*code, execution_devices=jax.local_devices()[:1])
+            executable = serialize_executable.deserialize_and_load(
+                code, given, returned, execution_devices=jax.local_devices()[:1]
+            )
             with contextlib.suppress(OSError):
                 path.touch()
             return Program(executable=executable, layout=layout)

@@ -48,7 +48,10 @@ def is_anchored(model: Model) -> bool:
 
 
 def _kernel(model: Model, anchor: Float[Array, " axes+1"] | None) -> Kernel:
-    return model.kernel if anchor is None else Anchored(stationary=model.kernel, point=anchor[:-1], slack=anchor[-1])
+    if anchor is None:
+        return model.kernel
+    assert isinstance(model.kernel, Blend)
+    return Anchored(stationary=model.kernel, point=anchor[:-1], slack=anchor[-1])
 
 
 def _rounding(variance: Array | float) -> Array | float:
@@ -57,9 +60,10 @@ def _rounding(variance: Array | float) -> Array | float:
 
 def _anchor(model: Model, u: Array, points: Array, sites: Sites, values: Array) -> Float[Array, " axes+1"]:
     """A likely point near the limit whose value is known, and the slack that this value needs."""
+    assert isinstance(model.kernel, Blend)
     is_value = sites.variance == 0
     row = jnp.argmin(jnp.where(is_value, _OFF_LIMIT * jnp.abs(sites.margin) + jnp.sum(u**2, axis=1) / 2, jnp.inf))
-    shortfalls = is_value * Anchored(stationary=model.kernel, point=points[row], slack=jnp.ones(())).shortfalls(points)
+    shortfalls = is_value * model.kernel.shortfall(jnp.sum((points - points[row]) ** 2, axis=1))
     share = 2 * values[row] ** 2 / (jnp.sum(is_value * values**2) + 1e-12) + _LEAST_SLACK / (is_value.sum() + 1)
     slack = share * shortfalls.sum() + _NUGGETS_OF_SLACK * model.noise.variance
     return jnp.append(points[row], jnp.where(is_value.sum() > u.shape[1] + 1, jnp.minimum(slack, 1), 1))

@@ -1,6 +1,6 @@
 """The default method's error, cost and coverage: the tables of docs/accuracy.md.
 
-Each part can run in a process of its own, and "intervals" then only gathers what the others saved.
+Each group of problems can run in a process of its own. "tables" gathers them all, and writes the page.
 """
 
 import functools
@@ -24,6 +24,13 @@ NOISY = ["noisy_rp22", "noisy_rs", "noisy_growing"]
 MANY = ["rp63", "quadratic_100", "lognormal_sum_100", "lognormal_sum_40", "worst_of_12"]
 MOST = ["lognormal_sum_200"]
 DISCRETE = ["bolts", "arrivals"]
+TABLES = {
+    "smooth": ["benchmarks", "held-out"],
+    "outputs": ["verdicts", "held-out-verdicts", "clipped", "held-out-clipped", "noisy", "held-out-noisy"],
+    "inputs": ["many", "most", "discrete", "held-out-many"],
+    "systems": ["systems"],
+    "float32": ["float32"],
+}
 
 
 def run(problem, limit_state, seed, **settings):
@@ -46,7 +53,7 @@ def measure(group, name, problem, reference, seeds, **settings):
     """For the end and each mark, arrays over the seeds."""
     solve = functools.partial(run, problem, jax.jit(functools.partial(call, problem.limit_state)), **settings)
     runs = [saved(f"accuracy/{group}/{name}/{seed}", functools.partial(solve, seed)) for seed in range(seeds)]
-    stages = {"name": name, "reference": reference}
+    stages = {"name": name + " †" * group.startswith("held-out"), "reference": reference}
     for stage in runs[0]:
         found = stages[stage] = {key: np.array([run[stage][key] for run in runs]) for key in runs[0][stage]}
         lower, upper = found["interval"].T
@@ -75,36 +82,25 @@ def pooled(measured, stage, key):
     return np.concatenate([stages[stage][key] for stages in measured])
 
 
-def summary(measured):
-    error, converged, covered = (pooled(measured, "end", key) for key in ("error", "converged", "covered"))
-    cost = np.exp(np.mean([np.log(np.median(stages["end"]["num_evaluations"])) for stages in measured]))
-    return (
-        f"{table(HEADER, map(row, measured))}\n\n"
-        f"Geometric mean of the evaluations: {cost:.1f}. The interval held the reference in {covered.sum()} of "
-        f"{len(covered)} runs.\nConverged but off by more than 10%: "
-        f"{np.sum(converged & (np.abs(error) > 0.1))} of {converged.sum()}."
-    )
-
-
-def intervals(kinds):
+def totals(group, measured):
     def looseness(stages):
         found = stages["300"]
         return np.median(found["half-width"]) / max(np.sqrt(np.mean(found["error"] ** 2)), 0.0201 / 4)
 
-    rows = [
-        [
-            kind,
-            len(pooled(measured, "40", "covered")),
-            *(f"{pooled(measured, str(mark), 'covered').mean():.1%}" for mark in MARKS),
-            f"{max(map(looseness, measured)):.1f} ({max(measured, key=looseness)['name']})",
-        ]
-        for kind, measured in kinds.items()
+    measured = [stages for stages in measured if "unclipped" not in stages["name"]]
+    error, converged = (pooled(measured, "end", key) for key in ("error", "converged"))
+    return [
+        group,
+        len(error),
+        f"{np.exp(np.mean([np.log(np.median(stages['end']['num_evaluations'])) for stages in measured])):.1f}",
+        *(f"{pooled(measured, str(stage), 'covered').mean():.1%}" for stage in (*MARKS, "end")),
+        f"{max(map(looseness, measured)):.1f}",
+        f"{np.sum(converged & (np.abs(error) > 0.1))}/{converged.sum()}",
     ]
-    return table(["problems", "runs", *(f"covered at {mark}" for mark in MARKS), "loosest at 300"], rows)
 
 
 def groups():
-    """For each table: its cases, its seeds and its settings."""
+    """For each group: its cases, its seeds and its settings."""
 
     def cases(benchmarks):
         return [(b.name, b.problem, b.reference) for b in benchmarks]
@@ -133,24 +129,25 @@ def groups():
 
 
 def main():
-    tables = groups()
-    options = arguments(__doc__, [*tables, "intervals"])
+    known = groups()
+    options = arguments(__doc__, [*known, "tables"])
 
+    @functools.cache
     def measured(group):
-        cases, seeds, settings = tables[group]
+        cases, seeds, settings = known[group]
         cases, seeds = (cases[:1], 2) if options.quick else (cases, seeds)
         return [measure(group, *case, seeds, **settings) for case in cases]
 
-    for part in options.parts:
-        if part in tables:
-            text = summary(measured(part))
-        else:
-            apart = ("systems", "float32", "held-out", "most", "discrete")
-            kinds = {group: measured(group) for group in tables if group not in apart}
-            text = intervals(
-                {kind: [m for m in found if "unclipped" not in m["name"]] for kind, found in kinds.items()}
-            )
-        publish("accuracy.md", part, text, options.quick)
+    for group in options.parts:
+        if group in known:
+            measured(group)
+    if "tables" in options.parts:
+        for name, parts in TABLES.items():
+            rows = [row(stages) for group in parts for stages in measured(group)]
+            publish("accuracy.md", name, table(HEADER, rows), options.quick)
+        header = ["problems", "runs", "evaluations", "covered at 40", "at 100", "at 300", "at the end"]
+        rows = [totals(group, measured(group)) for parts in TABLES.values() for group in parts]
+        publish("accuracy.md", "totals", table([*header, "loosest at 300", "converged but wrong"], rows), options.quick)
 
 
 if __name__ == "__main__":

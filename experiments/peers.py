@@ -1,7 +1,7 @@
 """Run beside Pystra, OpenTURNS and Dakota, on the same cores: the comparison in docs/speed.md.
 
 The peers are installed in experiments/.peers, which needs Python 3.12 or later (PEERS_PYTHON).
-Every run is a process of its own. Pin this command, as with taskset, to choose the cores.
+Every run of theirs is a process of its own. Pin this command, as with taskset, to choose the cores.
 """
 
 import json
@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from common import arguments, figures, jitted, peak_megabytes, publish, save_figure, saved, table
 from matplotlib.figure import Figure
-from peer_runner import PEERS, PROBLEMS
+from peer_runner import MOST_EVALUATIONS, PEERS, PROBLEMS, SMOOTH, peers_for
 
 import kdeais_jax as ka
 
@@ -23,7 +23,8 @@ HERE = Path(__file__).resolve().parent
 OURS = "kdeais_jax"
 CAP_SECONDS = 400
 SEEDS = 5
-COLD_SEEDS = 3
+# A peer gets further seeds until it has had about this long.
+ALLOWED_SECONDS = 30
 
 
 def peers_python():
@@ -59,37 +60,24 @@ def timed(command, **environment):
 
 
 def run_peer(python, peer, name, seeds):
-    """A peer is spared further seeds if its first passes the cap, or its first two are over 10% off."""
-    runs, reference = [], ka.benchmarks.get(name).reference
+    runs = []
     for seed in range(seeds):
-        runs.append(
-            saved(
-                f"peers/{peer}/{name}/{seed}",
-                lambda s=seed: timed([python, HERE / "peer_runner.py", peer, name, str(s)]),
-            )
-        )
-        hopeless = all(
-            not run or "crash" in run or abs((run["probability"] or 0) / reference - 1) > 0.1 for run in runs
-        )
-        if runs[0] is None or (hopeless and seed == 1):
+        command = [python, HERE / "peer_runner.py", peer, name, str(seed)]
+        runs.append(saved(f"peers/{peer}/{name}/{seed}", lambda command=command: timed(command)))
+        if runs[0] is None or "crash" in runs[0] or (seed + 2) * runs[0]["seconds"] > ALLOWED_SECONDS:
             break
     return runs
 
 
 def run_ours(name, seeds):
-    problem = jitted(ka.benchmarks.get(name).problem)
-    runs = []
-    with tempfile.TemporaryDirectory() as caches:
-        for seed in range(seeds):
-            command = [sys.executable, "-m", "kdeais_jax", "demo", name, "--json", "--seed", str(seed)]
-            cache = f"{caches}/{min(seed, COLD_SEEDS - 1)}"
-            cold = {"cold": timed(command, KDEAIS_CACHE_DIR=cache)["process"]} if seed < COLD_SEEDS else {}
-            warm = timed(command, KDEAIS_CACHE_DIR=cache)
-            ka.estimate(problem, seed=seed)  # So that the timed call compiles nothing.
-            start = time.perf_counter()
-            result = ka.estimate(problem, seed=seed)
-            runs.append(warm | cold | figures(result) | {"seconds": time.perf_counter() - start})
-    return runs
+    problem, runs = jitted(ka.benchmarks.get(name).problem), []
+    for seed in range(seeds):
+        ka.estimate(problem, seed=seed)  # So that the timed call compiles nothing.
+        start = time.perf_counter()
+        result = ka.estimate(problem, seed=seed)
+        runs.append(figures(result) | {"seconds": time.perf_counter() - start, "cores": len(os.sched_getaffinity(0))})
+    whole = timed([sys.executable, "-m", "kdeais_jax", "demo", name, "--json"])
+    return [run | {key: whole[key] for key in ("process", "megabytes")} for run in runs]
 
 
 def digest(name, runs):
@@ -97,15 +85,11 @@ def digest(name, runs):
     done = [run for run in runs if run and "crash" not in run]
     if 2 * len(done) <= len(runs):
         return {"note": "crashed" if any(run and "crash" in run for run in runs) else f"over {CAP_SECONDS} s"}
-    found = {
-        key: np.median([run[key] for run in done if key in run])
-        for key in ("num_evaluations", "seconds", "process", "megabytes", "cold")
-        if any(key in run for run in done)
-    }
+    keys = ("num_evaluations", "seconds", "process", "megabytes", "cores")
     intervals = [run["interval"] for run in done if run["interval"]]
     covered = f"{sum(low <= reference <= high for low, high in intervals)}/{len(intervals)}" if intervals else "none"
-    return found | {
-        "error": np.median([abs(run["probability"] / reference - 1) for run in done]),
+    return {key: np.median([run[key] for run in done]) for key in keys} | {
+        "error": np.median([abs((run["probability"] or 0) / reference - 1) for run in done]),
         "covered": covered,
         "runs": len(done),
     }
@@ -113,7 +97,7 @@ def digest(name, runs):
 
 def the_peer(found):
     """The fastest surrogate-based peer within 3%, or else the most accurate."""
-    peers = {peer: row for peer, row in found.items() if peer not in (OURS, "OpenTURNS NAIS") and "error" in row}
+    peers = {peer: row for peer, row in found.items() if peer not in (OURS, *MOST_EVALUATIONS) and "error" in row}
     accurate = [peer for peer in peers if peers[peer]["error"] <= 0.03]
     return (
         min(accurate, key=lambda peer: peers[peer]["seconds"])
@@ -122,56 +106,45 @@ def the_peer(found):
     )
 
 
-def report(results, quick):
-    rows, ratios = [], {}
-    for name, found in results.items():
-        for tool, row in found.items():
-            cells = (
-                [row["note"], *[""] * 5]
-                if "note" in row
-                else [
-                    row["runs"],
-                    f"{row['num_evaluations']:g}",
-                    f"{row['error']:.1%}",
-                    row["covered"],
-                    f"{row['seconds']:.2f}",
-                    f"{row['megabytes']:.0f}",
-                ]
-            )
-            rows.append([name, tool, *cells])
-        if peer := the_peer(found):
-            ours, theirs = found[OURS], found[peer]
-            ratios[name] = (
-                peer,
-                theirs["seconds"] / ours["seconds"],
-                theirs["process"] / ours["process"],
-                theirs["process"] / ours["cold"],
-            )
-    publish(
-        "speed.md",
-        "peers",
-        table(["problem", "tool", "runs", "evaluations", "error", "covered", "seconds", "peak MB"], rows),
-        quick,
-    )
-    means = np.exp(np.mean(np.log([ratio[1:] for ratio in ratios.values()]), axis=0))
-    rows = [
-        [name, peer, *(f"{value:.1f}" for value in values)]
-        for name, (peer, *values) in [*ratios.items(), ("**geometric mean**", ("", *means))]
+def cells(row):
+    if "note" in row:
+        return [row["note"], *[""] * 5]
+    return [
+        f"{row['runs']} on {row['cores']:g}",
+        f"{row['num_evaluations']:g}",
+        f"{row['error']:.1%}",
+        row["covered"],
+        f"{row['seconds']:.3g}",
+        f"{row['megabytes']:.0f}",
     ]
+
+
+def report(results, quick):
+    rows = [
+        [name if tool == OURS else "", tool, *cells(row)] for name in results for tool, row in results[name].items()
+    ]
+    header = ["problem", "tool", "runs, on cores", "evaluations", "error", "covered", "seconds", "peak MB"]
+    publish("speed.md", "peers", table(header, rows), quick)
+    peers = {name: the_peer(found) for name, found in results.items() if name in SMOOTH}
+    ratios = [
+        [results[name][peers[name]][k] / results[name][OURS][k] for k in ("seconds", "process")] for name in peers
+    ]
+    labels = [*peers.items(), ("**geometric mean**", "")]
+    ratios.append(np.exp(np.mean(np.log(ratios), axis=0)))
+    rows = [[*label, *(f"{value:.1f}" for value in pair)] for label, pair in zip(labels, ratios, strict=True)]
     publish(
-        "speed.md",
-        "ratios",
-        table(["problem", "the peer", "compiled `estimate`", "`demo`, warm cache", "`demo`, empty cache"], rows),
-        quick,
+        "speed.md", "ratios", table(["problem", "the peer", "compiled `estimate`", "`demo`, warm cache"], rows), quick
     )
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     for axes, key, label in zip(
         figure.subplots(1, 2, sharey=True), ["num_evaluations", "seconds"], ["evaluations", "seconds"], strict=True
     ):
-        for tool, marker in zip([OURS, *PEERS], "osD^vx", strict=True):
+        for tool, marker in zip([OURS, *PEERS], "osPD^v*x", strict=True):
             points = [
-                (found[tool][key], 100 * found[tool]["error"]) for found in results.values() if "error" in found[tool]
+                (found[tool][key], 100 * found[tool]["error"])
+                for found in results.values()
+                if "error" in found.get(tool, ())
             ]
             axes.loglog(*np.reshape(points, (-1, 2)).T, marker, label=tool)
         axes.set(xlabel=label)
@@ -186,7 +159,7 @@ def main():
     python = peers_python()
     results = {}
     for name in names:  # A problem at a time, since the speed of a shared machine drifts.
-        theirs = {peer: digest(name, run_peer(python, peer, name, seeds)) for peer in PEERS}
+        theirs = {peer: digest(name, run_peer(python, peer, name, seeds)) for peer in peers_for(name)}
         ours = saved(f"peers/{OURS}/{name}/{seeds}", lambda name=name: run_ours(name, seeds))
         results[name] = {OURS: digest(name, ours), **theirs}
     report(results, len(names) < len(PROBLEMS))

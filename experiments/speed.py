@@ -1,6 +1,8 @@
 """Time and memory, each as a ratio within one run: docs/speed.md. It needs two idle cores, on Linux."""
 
 import concurrent.futures
+import functools
+import hashlib
 import json
 import multiprocessing
 import os
@@ -12,13 +14,68 @@ import time
 import jax
 import numpy as np
 import tinygp
-from common import ROOT, arguments, jitted, peak_megabytes, publish, saved, table
+from common import CACHE, ROOT, arguments, jitted, peak_megabytes, publish, saved, table
 
 import kdeais_jax as ka
 from kdeais_jax._jax.compiling import compiled, numerics
+from kdeais_jax._jax.pytree import take
 from kdeais_jax._results.result import analysis_of
 
 RELEASE = "01af633"
+# Each of these runs on this code and on the `RELEASE`, and sets `found`.
+PROGRAM = """
+import json, sys, time, jax, numpy as np, kdeais_jax as ka
+def timed(action, clock=time.perf_counter):
+    start = clock()
+    jax.block_until_ready(action())
+    return clock() - start
+{}
+peak = next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(json.dumps([*found, peak / 1024]))
+"""
+FIRST_RUN = """
+with jax.enable_x64():
+    problem = ka.benchmarks.get("four_branch_normal").problem
+    found = [timed(lambda: ka.run(problem, ka.Config(), jax.random.key(0)).probability)]
+"""
+SEEDS = """
+problem = ka.benchmarks.get("four_branch_normal").problem
+found = [timed(lambda: ka.replicate(problem, ka.Config(), count).probability) for count in (16, {})]
+"""
+WAVY = """
+d = {}
+margin = lambda x: 3.5 - x.sum() / d**0.5 + 0.2 * np.sin(2 * x[0])
+problem = ka.Problem([ka.Normal(mean=0, std=1)] * d, margin, fails_below=0)
+found = [timed(lambda: ka.estimate(problem, budget={}, batch_size=100, tolerance=0), time.process_time) for _ in "12"]
+"""
+SUM = """
+d = {}
+problem = ka.Problem([ka.LogNormal(mean=1, std=0.2)] * d, np.sum, fails_above=d + 0.6 * d**0.5)
+found = [timed(lambda: ka.estimate(problem, budget={}, tolerance=0), time.process_time) for _ in "12"]
+"""
+
+
+@functools.cache
+def source(code):
+    if code == "this":
+        return ROOT
+    (folder := CACHE / code).mkdir(parents=True, exist_ok=True)
+    archive = subprocess.check_output(["git", "archive", code, "kdeais_jax"], cwd=ROOT)
+    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+    return folder
+
+
+def python(code, *words, cache=""):
+    """What a new process prints, on this code or on that of a commit."""
+    environment = os.environ | {"PYTHONPATH": str(source(code)), "KDEAIS_CACHE_DIR": cache}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    return subprocess.check_output([sys.executable, *words], cwd=source(code), env=environment)
+
+
+def measured(code, program):
+    """Its figures, and then the peak megabytes."""
+    name = f"speed/{jax.__version__}/{code}/{hashlib.sha256(program.encode()).hexdigest()[:12]}"
+    return saved(name, lambda: json.loads(python(code, "-c", PROGRAM.format(program))))
 
 
 def seconds(action, repeats=1):
@@ -74,35 +131,38 @@ def pilot(quick):
     )
 
 
-def replicated(count):
-    return seconds(lambda: ka.replicate(ka.benchmarks.get("four_branch_normal").problem, ka.Config(), count))
+def demo_seconds(code):
+    python(code, "-c", "import kdeais_jax as ka; ka.estimate, ka.benchmarks")  # Python's own compiling is left out.
+    with tempfile.TemporaryDirectory() as cache:
+        cold, *warm = (seconds(lambda: python(code, "-m", "kdeais_jax", "demo", cache=cache)) for _ in range(4))
+    return cold, min(warm)
 
 
-def replication_run(many, tenth):
-    replicated(1)
-    return {"tenth": replicated(tenth), "many": replicated(many)}
+def startup(quick):
+    """It adds this JAX's rows to those that other environments have saved."""
+    codes = ["this"] * 2 if quick else ["this", RELEASE]
+
+    def times():
+        return [[*demo_seconds(code), measured(code, FIRST_RUN)[0]] for code in codes]
+
+    folder, rows = f"{'quick/' * quick}speed/startup", []
+    saved(f"{folder}/{jax.__version__}", times)
+    for path in sorted((CACHE / folder).glob("*.json")):
+        cases = ["`demo`, empty cache", "`demo`, warm cache", "first `run`, no cache"]
+        for case, ours, old in zip(cases, *json.loads(path.read_text()), strict=True):
+            rows.append([case, path.stem, f"{ours:.1f}", f"{ours / old:.2f}"])
+    return table(["", "JAX", "seconds", "over version 0.1"], rows)
 
 
 def replication(quick):
-    many, tenth = (10, 1) if quick else (260, 26)
-    found = alone(replication_run, many, tenth)
+    count, old_count = (4, 4) if quick else (256, 64)
+    first, ours, megabytes = measured("this", SEEDS.format(count))
+    old_first, old, _ = measured("this" if quick else RELEASE, SEEDS.format(old_count))
     return (
-        f"On four_branch_normal, {many} seeds take {found['many']:.0f} s in one call, "
-        f"{found['many'] / found['tenth']:.1f} times as long as {tenth} seeds.\n"
-        f"The process peaks at {found['megabytes']:,.0f} MB, compilation included."
+        f"On four_branch_normal, `replicate` does {count / ours:.1f} seeds a second, which is "
+        f"{count / ours / (old_count / old):.1f} times version 0.1's rate.\n{count} seeds peak at {megabytes:,.0f} MB. "
+        f"A first call, with 16 seeds and no cache, takes {first:.0f} s: {first / old_first:.2f} of that version's."
     )
-
-
-def batching(quick):
-    count, problem = 4 if quick else 64, ka.benchmarks.get("four_branch_normal").problem
-
-    def in_turn(count):
-        with jax.enable_x64():
-            return seconds(lambda: [ka.run(problem, ka.Config(), jax.random.key(seed)) for seed in range(count)])
-
-    replicated(1), in_turn(1)
-    ratio = replicated(count) / in_turn(count)
-    return f"Over {count} seeds, `replicate` costs {ratio:.2f} of what compiled `run` calls cost one after another."
 
 
 def prediction(quick):
@@ -118,7 +178,8 @@ def prediction(quick):
         ):
             surrogate = analysis_of(ka.estimate(problem, config=config)).surrogate
             peak = 2 * 2048**3 / seconds(lambda: multiply(matrix), 6)
-            rate = 2 * size**2 * queries / seconds(lambda s=surrogate: predict(s, u), 6)
+            operations = sum(2 * block.size for block in take(surrogate.posteriors.solver, 0)._blocks())
+            rate = operations * queries / seconds(lambda s=surrogate: predict(s, u), 6)
             rows.append([config.method, f"{rate / 1e9:.1f}", f"{peak / 1e9:.1f}", f"{rate / peak:.0%}"])
     return table(["GP", "prediction, GFLOP/s", "matmul, GFLOP/s", "ratio"], rows)
 
@@ -137,62 +198,31 @@ def contention(quick):
     return f"With one of the two cores held by another process, `estimate` takes {' and '.join(rows)}."
 
 
-def scaling_run(budget, dimension):
-    problem = ka.Problem(
-        [ka.Normal(mean=0, std=1)] * dimension,
-        lambda x: 3.5 - x.sum() / dimension**0.5 + 0.2 * np.sin(2 * x[0]),
-        fails_below=0,
-    )
-    first, again = (seconds(lambda: ka.estimate(problem, budget=budget, batch_size=100, tolerance=0)) for _ in range(2))
-    return {"seconds": again, "compiling": first - again}
+def growth(program, cases):
+    rows = []
+    for code, dimension, budget in cases:
+        first, again, megabytes = measured(code, program.format(dimension, budget))
+        figures = (f"{value:,.0f}" for value in (budget, again, first - again, megabytes))
+        rows.append(["this" if code == "this" else "0.1", dimension, *figures])
+    return table(["version", "inputs", "evaluations", "seconds running", "seconds compiling", "peak MB"], rows)
 
 
 def scaling(quick):
-    rows = []
-    for dimension in [2] if quick else [2, 20]:
-        for budget in [50] if quick else [200, 2000]:
-            found = alone(scaling_run, budget, dimension)
-            rows.append(
-                [dimension, f"{budget:,}", *(f"{found[key]:,.0f}" for key in ("seconds", "compiling", "megabytes"))]
-            )
-    return table(["inputs", "evaluations", "seconds running", "seconds compiling", "peak MB"], rows)
-
-
-MANY = """
-import json, sys, time, numpy as np, kdeais_jax as ka
-d, budget = map(int, sys.argv[1:])
-problem = ka.Problem([ka.LogNormal(mean=1, std=0.2)] * d, np.sum, fails_above=d + 0.6 * d**0.5)
-for _ in range(2):
-    start = time.process_time()
-    ka.estimate(problem, budget=budget, tolerance=0)
-    seconds = time.process_time() - start
-peak = next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(json.dumps({"seconds": seconds, "megabytes": peak / 1024}))
-"""
+    return growth(WAVY, [("this", 2, 50)] if quick else [("this", 2, 200), ("this", 2, 2000), (RELEASE, 2, 2000)])
 
 
 def inputs(quick):
-    """Each in a process of its own, on the code here or on that of the `RELEASE`."""
-
-    def measured(folder, dimension):
-        command = [sys.executable, "-c", MANY, str(dimension), str(44 if quick else 400)]
-        return json.loads(subprocess.check_output(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(folder)}))
-
-    found = {("this", dimension): measured(ROOT, dimension) for dimension in ([20] if quick else [20, 100, 200])}
-    if not quick:
-        with tempfile.TemporaryDirectory() as folder:
-            archive = subprocess.check_output(["git", "archive", RELEASE, "kdeais_jax"], cwd=ROOT)
-            subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-            found[RELEASE, 100] = measured(folder, 100)
-    rows = [[*case, f"{run['seconds']:.0f}", f"{run['megabytes']:,.0f}"] for case, run in found.items()]
-    return table(["code", "inputs", "processor seconds", "peak MB"], rows)
+    cases = [("this", 20, 400), ("this", 100, 400), ("this", 200, 400), (RELEASE, 100, 400)]
+    return growth(SUM, [("this", 20, 44)] if quick else cases)
 
 
 def main():
-    parts = {part.__name__: part for part in (pilot, replication, batching, prediction, contention, scaling, inputs)}
+    parts = {part.__name__: part for part in (startup, replication, scaling, inputs, pilot, prediction, contention)}
     options = arguments(__doc__, list(parts))
+    os.environ["KDEAIS_CACHE_DIR"] = ""
     for name in options.parts:
-        text = saved(f"{'quick/' * options.quick}speed/{name}", lambda name=name: parts[name](options.quick))
+        work = functools.partial(parts[name], options.quick)
+        text = work() if name == "startup" else saved(f"{'quick/' * options.quick}speed/{name}", work)
         publish("speed.md", name, text, options.quick)
 
 

@@ -75,6 +75,7 @@ class _Piece:
 
     def __init__(self, signature: Any) -> None:
         function, fixed, layout, types, _ = signature
+        self._layout: Any = None
         self._signature, self._lock = (function, fixed, layout), threading.Lock()
         self._name = store.name_of((self._signature, [(shape, str(dtype), weak) for shape, dtype, weak in types]))
         self._program = store.load(self._name, self._signature) if self._name else None

@@ -3,10 +3,11 @@
 import contextlib
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._jax.compiling import numerics, rehearse
 from .._methods import conclusion, step
@@ -31,6 +32,11 @@ class Search(Loop):
     def __init__(self, problem: Problem, config: Config, seed: int, precision: str) -> None:
         super().__init__(problem, problem, config, seed, precision)
         self._preparing: dict[tuple[int, bool], threading.Thread] = {}
+        self._closing = threading.Event()
+
+    def close(self) -> None:
+        self._closing.set()
+        super().close()
 
     def prepare(self) -> None:
         """Only what the open batch is sure to need: the first code, a larger buffer, or a model of crashes."""
@@ -46,7 +52,8 @@ class Search(Loop):
         def work() -> None:
             # Whatever goes wrong here will do so again when the batch is learnt.
             with contextlib.suppress(Exception), jax.enable_x64(self.precision == "float64"):
-                self._rehearse(self._with_room(state, outputs, count), u, outputs, count, method_of(self.config).draws)
+                roomy = self._with_room(state, outputs, count)
+                rehearse(self._iteration(roomy, u, outputs, count, method_of(self.config).draws), roomy, self._closing)
 
         self._preparing[count, crashes] = threading.Thread(target=work)
         self._preparing[count, crashes].start()
@@ -145,12 +152,12 @@ class Search(Loop):
         budget = self.budget + len(self._learnt) - self._spent()
         return step.with_room(self.problem, self.config, state, self.seed, outputs, count, budget)
 
-    def _rehearse(self, state: State, u: np.ndarray, outputs: np.ndarray, count: int, is_own: bool) -> None:
-        def iteration() -> None:
-            observed = step.observe(self.problem, self.config, state, u, outputs, self.seed, count, is_own)
-            step.propose(self.config, observed, self.seed)
-
-        rehearse(iteration, state)
+    def _iteration(
+        self, state: State, u: np.ndarray, outputs: np.ndarray, count: int, is_own: bool
+    ) -> Callable[[], Array]:
+        """For a rehearsal."""
+        problem, config, seed = self.problem, self.config, self.seed
+        return lambda: step.propose(config, step.observe(problem, config, state, u, outputs, seed, count, is_own), seed)
 
     def _learn(self, batch: list[Point]) -> None:
         while self._preparing:
@@ -160,7 +167,7 @@ class Search(Loop):
         count = len(self._learnt) + len(batch)
         state = self._with_room(self.state, outputs, count)
         if state is not self.state:  # New shapes, so new code.
-            self._rehearse(state, u, outputs, count, is_own)
+            rehearse(self._iteration(state, u, outputs, count, is_own), state)
         state = step.observe(self.problem, self.config, state, u, outputs, self.seed, count, is_own)
         self.state = jax.block_until_ready(state)
         self._learnt, self._verifying, self._conclusion = self._learnt + batch, [], None

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import find_top_trace
 from threadpoolctl import ThreadpoolController
 
-from . import store
+from . import pieces, store
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -35,10 +35,6 @@ _QUICK_CPU_OPTIONS: dict[str, Any] = {
 _prepare: contextvars.ContextVar[Callable[[Hashable, Callable[[], object]], None] | None] = contextvars.ContextVar(
     "prepare", default=None
 )
-# The pieces that go through the store. Past this many, the oldest is let go.
-_MAX_PIECES = 512
-_pieces: dict[Hashable, "_Piece"] = {}
-_making = threading.RLock()
 _rehearsed: set[Hashable] = set()
 
 
@@ -67,75 +63,11 @@ def compiler_options() -> dict[str, Any]:
     return known
 
 
-class _Piece:
-    """One function at one set of shapes, by way of the store.
-
-    Making it is Python's work, to load or to trace. `program` is XLA's, which other threads can do meanwhile.
-    """
-
-    def __init__(self, signature: Any) -> None:
-        function, fixed, layout, types, _ = signature
-        self._layout: Any = None
-        self._signature, self._lock = (function, fixed, layout), threading.Lock()
-        self._name = store.name_of((self._signature, [(shape, str(dtype), weak) for shape, dtype, weak in types]))
-        self._program = store.load(self._name, self._signature) if self._name else None
-        if self._program is not None:
-            self.outputs = self._program.layout.unflatten(self._program.executable.out_info)
-            return
-
-        @functools.wraps(function)
-        def flat(*leaves: Any) -> list[Any]:
-            returned, self._layout = jax.tree.flatten(_firm(function)(**dict(fixed), **layout.unflatten(leaves)))
-            return returned
-
-        blanks = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
-        self._lowered = jax.jit(flat, keep_unused=True, compiler_options=compiler_options()).lower(*blanks)
-        self.outputs = self._layout.unflatten(self._lowered.out_info)
-        if self._name is None and (name := store.name_of_text(self._lowered)):
-            self._name, stored = name, store.load(name, self._signature)
-            self._program = stored and stored._replace(layout=self._layout)
-
-    def program(self) -> store.Program:
-        with self._lock:
-            if self._program is None:
-                self._program = store.Program(executable=self._lowered.compile(), layout=self._layout)
-                del self._lowered
-                if self._name:
-                    store.save(self._name, self._signature, self._program)
-            return self._program
-
-
-def _piece_for(signature: Hashable) -> _Piece:
-    if (piece := _pieces.get(signature)) is None:
-        with _making:
-            piece = _pieces[signature] = _pieces.get(signature) or _Piece(signature)
-            if len(_pieces) > _MAX_PIECES:
-                del _pieces[next(iter(_pieces))]
-    return piece
-
-
 def forget() -> None:
     """Let go of all compiled code."""
-    _pieces.clear()
+    pieces.forget()
     _rehearsed.clear()
     jax.clear_caches()
-
-
-def _firm(function: Callable[P, T]) -> Callable[P, T]:
-    """A weakly typed output would make the next piece compile a second time."""
-
-    @functools.wraps(function)
-    def firm(*args: P.args, **kwargs: P.kwargs) -> T:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), function(*args, **kwargs))
-
-    return firm
-
-
-def _is_storable(leaves: list[Any]) -> bool:
-    """The store holds code for the first device, as JAX compiles it unless told otherwise."""
-    settings: Any = jax.config
-    is_plain = settings.jax_default_device is None and not settings.jax_disable_jit
-    return is_plain and not any(getattr(leaf, "committed", False) for leaf in leaves)
 
 
 def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -145,40 +77,36 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        names, firm = list(inspect.signature(function).parameters), _firm(function)
-        nested = jax.jit(firm, static_argnames=static)
+        @functools.wraps(function)
+        def firm(*args: P.args, **kwargs: P.kwargs) -> T:
+            return jax.tree.map(pieces.firm, function(*args, **kwargs))
+
+        names, nested = list(inspect.signature(function).parameters), jax.jit(firm, static_argnames=static)
 
         @functools.cache
         def outermost() -> jax.stages.Wrapped:
             return jax.jit(firm, static_argnames=static, compiler_options=compiler_options())
 
-        def stored(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[_Piece, list[Any]] | None:
+        def stored(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[pieces.Piece | None, list[Any]]:
             given = dict(zip(names, args, strict=False)) | kwargs
             fixed = tuple((name, given.pop(name)) for name in static if name in given)
             leaves, layout = jax.tree.flatten(given)
-            if not _is_storable(leaves):
-                return None
+            if not pieces.is_storable(leaves):
+                return None, leaves
             types = tuple((found.shape, found.dtype, found.weak_type) for found in map(jax.typeof, leaves))
-            return _piece_for((function, fixed, layout, types, is_double())), leaves
+            signature = pieces.Signature(function, fixed=fixed, layout=layout, types=types, is_double=is_double())
+            return pieces.piece_for(signature, compiler_options()), leaves
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             if is_tracing():
                 return nested(*args, **kwargs)
-            found, prepare = stored(args, kwargs) if store.folder() else None, _prepare.get()
-            if prepare is None and found is None:
-                return outermost()(*args, **kwargs)
-            job: Callable[[], object]
-            if found is None:
-                lowered = outermost().lower(*args, **kwargs)
-                job, outputs = lowered.compile, lowered.out_info
-            elif prepare is None:
-                program = found[0].program()
-                return program.layout.unflatten(program.executable(*found[1]))
-            else:
-                job, outputs = found[0].program, found[0].outputs
-            assert prepare is not None
-            prepare(_shapes(function, (args, kwargs)), job)
+            piece, leaves = stored(args, kwargs) if store.folder() else (None, [])
+            if (prepare := _prepare.get()) is None:
+                return piece(leaves) if piece else outermost()(*args, **kwargs)
+            lowered: Any = None if piece else outermost().lower(*args, **kwargs)
+            prepare(_shapes(function, (args, kwargs)), piece.program if piece else lowered.compile)
+            outputs = piece.outputs if piece else lowered.out_info
             return jax.tree.map(lambda leaf: np.broadcast_to(leaf.dtype.type(), leaf.shape), outputs)
 
         return call
@@ -204,23 +132,30 @@ def _shapes(function: Callable[..., object], arguments: object) -> Hashable:
     return function.__code__, tree, tuple(map(np.shape, leaves)), is_double()
 
 
-def rehearse(function: Callable[[], object], arguments: object) -> None:
+def rehearse(function: Callable[[], object], arguments: object, stop: threading.Event | None = None) -> None:
     """Compile, on all cores at once, the pieces that ``function`` calls. None of them runs.
 
     Each returns zeros, so ``function`` must not branch on their values or keep them. It is done
-    once for each shape of ``arguments``, a pytree of what the pieces depend on.
+    once for each shape of ``arguments``, a pytree of what the pieces depend on. Once ``stop``
+    is set, no further piece is begun.
     """
     key, double = _shapes(function, arguments), is_double()
     if key in _rehearsed or is_tracing() or _prepare.get() is not None:
         return
 
+    def go_on() -> None:
+        if stop is not None and stop.is_set():
+            raise concurrent.futures.CancelledError
+
     def build(job: Callable[[], object]) -> None:
+        go_on()
         with jax.enable_x64(double):
             job()
 
     pool, pending = concurrent.futures.ThreadPoolExecutor(num_cores()), {}
 
     def prepare(piece: Hashable, job: Callable[[], object]) -> None:
+        go_on()
         if piece not in pending:
             pending[piece] = pool.submit(build, job)
 
@@ -228,6 +163,7 @@ def rehearse(function: Callable[[], object], arguments: object) -> None:
     try:
         function()
         concurrent.futures.wait(pending.values())
+        go_on()
         _rehearsed.add(key)
     finally:
         _prepare.reset(token)

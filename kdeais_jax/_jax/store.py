@@ -8,6 +8,7 @@ one costs time and nothing else. The files are code: keep them where only you ca
 import contextlib
 import functools
 import hashlib
+import importlib
 import io
 import os
 import pickle
@@ -15,7 +16,6 @@ import platform
 import tempfile
 import types
 from collections.abc import Iterator
-from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -92,22 +92,24 @@ def _installation() -> str:
     processor = platform.processor() or platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    return repr((digest.hexdigest(), processor, platform.python_version(), list(map(metadata.version, _LIBRARIES))))
+    versions = [importlib.import_module(name).__version__ for name in _LIBRARIES]
+    return repr((digest.hexdigest(), processor, platform.python_version(), versions))
 
 
-def _path(name: str) -> Path:
+def path_for(name: str | None) -> Path | None:
     """A home folder may serve several kinds of machine, and JAX's settings change what it compiles."""
-    root = folder()
-    assert root is not None
+    if name is None or (root := folder()) is None:
+        return None
     devices = [(device.device_kind, device.client.platform_version) for device in jax.devices()]
     settings = sorted((key, repr(value)) for key, value in jax.config.values.items() if "cache" not in key)
     identity = repr((name, _installation(), devices, settings, os.environ.get("XLA_FLAGS")))
     return root / (hashlib.sha256(identity.encode()).hexdigest()[:40] + _SUFFIX)
 
 
-def load(name: str, signature: object) -> Program | None:
+def load(path: Path | None, signature: object) -> Program | None:
+    if path is None:
+        return None
     with contextlib.suppress(Exception):
-        path = _path(name)
         content = path.read_bytes()
         if content[:32] == hashlib.sha256(content[32:]).digest():
             (code, given, returned), layout = _unpickled(content[32:], signature)
@@ -121,13 +123,12 @@ def load(name: str, signature: object) -> Program | None:
     return None
 
 
-def save(name: str, signature: object, program: Program) -> None:
+def save(path: Path | None, signature: object, program: Program) -> None:
     # What came from JAX's own cache has lost its object code, and would be saved without it.
-    if jax.config.values["jax_compilation_cache_dir"]:
+    if path is None or jax.config.values["jax_compilation_cache_dir"]:
         return
     with contextlib.suppress(Exception):
-        path, code = _path(name), serialize_executable.serialize(program.executable)
-        content = _pickled((code, program.layout), signature)
+        content = _pickled((serialize_executable.serialize(program.executable), program.layout), signature)
         if _unpickled(content, signature)[1] == program.layout:
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_SUFFIX, delete=False) as draft:

@@ -12,8 +12,6 @@ from .posterior import Posterior
 
 # Tails are tabulated at these many deviations, and their logs interpolated.
 _REACH, NUM_KNOTS = 8.0, 129
-_KNOTS = np.linspace(-_REACH, _REACH, NUM_KNOTS)
-_NORMAL_TAILS = np.array([math.erfc(knot / 2**0.5) / 2 for knot in _KNOTS])
 # Each error is smoothed by a logistic of this deviation.
 _BANDWIDTH = 0.35
 # The errors' own shape gets half the weight at this Jarque-Bera statistic, which chance passes once in twenty.
@@ -22,9 +20,18 @@ _SIGNIFICANT = 6.0
 _ROUGH = 0.03
 
 
+def _knots() -> Float[np.ndarray, " knots"]:
+    """A new array each time: JAX 0.12 remembers the precision in which it first saw one."""
+    return np.linspace(-_REACH, _REACH, NUM_KNOTS)
+
+
+def _normal_tails() -> Float[np.ndarray, " knots"]:
+    return np.array([math.erfc(knot / 2**0.5) / 2 for knot in _knots()])
+
+
 def log_tails(gps: Posterior, has_shape: Bool[Array, " k"]) -> Float[Array, "k 2 knots"]:
     """The log of the chance that the scatter takes away, or adds, more than each knot's number of deviations."""
-    normal = jnp.zeros((len(has_shape), 2, 1)) + np.log(_NORMAL_TAILS)
+    normal = jnp.zeros((len(has_shape), 2, 1)) + np.log(_normal_tails())
     return when(has_shape.any(), lambda: jax.vmap(_seen_tails)(gps, has_shape), normal)
 
 
@@ -37,9 +44,10 @@ def _seen_tails(gp: Posterior, has_shape: Bool[Array, ""]) -> Float[Array, "2 kn
     share = statistic**2 / (statistic**2 + _SIGNIFICANT**2)
     centres = jnp.stack([-errors, errors])[:, None] * (1 - _BANDWIDTH**2) ** 0.5
     seen = (
-        jnp.sum(is_value * jax.nn.sigmoid((centres - _KNOTS[:, None]) * (np.pi / 3**0.5 / _BANDWIDTH)), axis=2) / count
+        jnp.sum(is_value * jax.nn.sigmoid((centres - _knots()[:, None]) * (np.pi / 3**0.5 / _BANDWIDTH)), axis=2)
+        / count
     )
-    return jnp.log(share * seen + (1 - share) * _NORMAL_TAILS + 1e-30)
+    return jnp.log(share * seen + (1 - share) * _normal_tails() + 1e-30)
 
 
 def tail_at(table: Float[Array, " knots"], scores: Float[Array, " m"]) -> Float[Array, " m"]:

@@ -61,8 +61,8 @@ def test_a_lost_executor_says_so(error):
 def test_the_next_buffer_size_is_compiled_while_the_solver_is_busy(monkeypatch):
     rehearse, ready, calls = search.rehearse, {64: threading.Event(), 160: threading.Event()}, []
 
-    def noting(function, arguments):
-        rehearse(function, arguments)
+    def noting(function, arguments, *stop):
+        rehearse(function, arguments, *stop)
         if hasattr(arguments, "data"):
             ready[len(arguments.data.u)].set()
 

@@ -1,5 +1,8 @@
 """Compiling ahead."""
 
+import concurrent.futures
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -28,3 +31,17 @@ def test_an_error_in_a_rehearsal_leaves_calls_real():
     with pytest.raises(ZeroDivisionError):
         rehearse(lambda: 1 / 0, ())
     assert compiled()(lambda x: x + 1)(np.float32(1)) == 2
+
+
+def test_a_rehearsal_that_is_stopped_begins_no_further_piece():
+    stop, reached = threading.Event(), []
+
+    def pieces():
+        for power in (2, 3, 4):
+            compiled("n")(lambda x, n: x**n)(np.float32(2), power)
+            reached.append(power)
+            stop.set()
+
+    with pytest.raises(concurrent.futures.CancelledError):
+        rehearse(pieces, (), stop)
+    assert reached == [2]

@@ -44,7 +44,8 @@ class Piece:
             if self._path is None:
                 self._path = store.path_for(store.name_of_text(self._lowered))
                 self._program = store.load(self._path, self._code)
-        self.outputs = self._layout.unflatten((self._program.executable if self._program else self._lowered).out_info)
+        known = self._program.executable if self._program else self._lowered
+        self.outputs = jax.tree.unflatten(self._layout, known.out_info)
 
     def program(self) -> store.Program:
         with self._lock:

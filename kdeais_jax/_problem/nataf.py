@@ -38,7 +38,7 @@ def _series(marginal: Distribution) -> Array:
         for k in range(1, _NUM_STEP_TERMS + 1):
             terms.append(rises @ hermite / k**0.5)
             before, hermite = hermite, (cuts * hermite - (k - 1) ** 0.5 * before) / k**0.5
-        return jnp.array(terms)
+        return jnp.asarray(np.array(terms))
     nodes, projection = _hermite_rule()
     x = marginal.from_normal(nodes)
     x = x - x[len(x) // 2]
@@ -59,7 +59,8 @@ def copula_correlation(marginals: tuple[Distribution, ...], pearson: Array) -> t
     products = by_term[:, :, None] * by_term[:, None, :]
 
     def attained(rho: Array) -> Array:
-        return rho * jnp.polyval(products[::-1], rho)
+        # Horner's rule. In JAX 0.12 `polyval` compiles each of a step's many terms.
+        return jax.lax.scan(lambda total, term: (rho * (total + term), None), 0 * rho, products, reverse=True)[0]
 
     identity = jnp.eye(len(marginals))
     rho = special.solve_increasing(attained, pearson * (1 - identity), -1.0, 1.0)

@@ -53,7 +53,7 @@ def main():
             (folder / "study.toml").write_text(STUDY)
             variables = {name: str(folder / value) for name, value in settings[label].items()}
             run(folder, f"cold, {label}", **variables)
-            for entry in sorted(folder.glob("cache/*/*-cache"))[::5]:
+            for entry in sorted(folder.glob("cache/*.kdeais-program"))[::5]:
                 entry.unlink()
             run(folder, f"partly warm, {label}", **variables)
             run(folder, f"warm, {label}", **variables)

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from .._jax import random
 from .._jax.compiling import compiled
 from .._jax.linalg import dot
+from .._jax.pytree import in_chunks
 from .._problem.special import normal_cdf
 from .._proposal.mixture import Sample
 from .._proposal.sampling import resample
@@ -34,6 +35,8 @@ _WORTH_OF_SIGN = 0.15
 _SLIGHT_GAP = 0.1
 # Past this many times the mean's own P_F it is a sign that the GP knows nothing yet, and only widens the interval.
 _MOST_UNRESOLVED = 15.0
+# Half-spaces that are tried against the evaluations, and how far each tilts from the direction of a failure.
+_NUM_HALF_SPACES, _TILT = 2048, 0.7
 
 
 class Interval(NamedTuple):
@@ -126,3 +129,22 @@ def interval_about(probability: Array, half_width: Array) -> Interval:
 def blind_bound(count: Array | int) -> Array | float:
     """The 95% upper bound on P_F after this many draws from p, of which none failed."""
     return 1 - 0.05 ** (1 / count)
+
+
+def half_space_bound(u: Float[Array, "n d"], safe: Bool[Array, " n"], failed: Bool[Array, " n"], seed: Array) -> Scalar:
+    """The probability of about the likeliest half-space that holds a failure and no safe point; 0 if none does.
+
+    A few signs say nothing of how far their region reaches towards the origin, though a GP draws it tight about them.
+    """
+
+    def unit(rows: Array) -> Array:
+        return rows / jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), 1e-9)
+
+    def edges(directions: Array) -> Array:
+        along = dot(directions, u.T)
+        edge, farthest = (jnp.where(kind, along, -jnp.inf).max(axis=1) for kind in (safe, failed))
+        return jnp.where(farthest > edge, edge, jnp.inf)
+
+    tilts = _TILT / u.shape[1] ** 0.5 * random.normal(seed, (_NUM_HALF_SPACES, u.shape[1]))
+    directions = unit(unit(u)[resample(failed.astype(u.dtype), _NUM_HALF_SPACES)] + tilts)
+    return normal_cdf(-in_chunks(edges, directions, 128).min())

@@ -127,7 +127,7 @@ def _answer(state: State, central: Integral, ends: list[Integral], closing: Clos
 
     lower, upper = jnp.minimum(bounds(-1).lower, probability), jnp.maximum(bounds(0).upper, probability)
     is_narrow = jnp.maximum(upper - probability, probability - lower) <= tolerance * probability
-    upper = jnp.maximum(upper, jnp.minimum(probability * (1 + closing.hidden), 1))
+    upper = jnp.maximum(upper, jnp.clip(probability * (1 + closing.hidden), closing.unrefuted, 1))
     lower = jnp.minimum(lower, probability * jnp.maximum(1 - closing.unproven, 0))
     # With no failure both seen and integrated, the surrogate is all extrapolation. The bound is
     # then no tighter than as many random draws would give.

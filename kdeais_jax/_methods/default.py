@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from .._estimators.band import BAND_SIZE, Assessment, Interval, assess, interval_about
+from .._estimators.band import BAND_SIZE, Assessment, Interval, assess, half_space_bound, interval_about
 from .._jax import random
 from .._jax.compiling import compiled
 from .._jax.pytree import when
@@ -103,6 +103,7 @@ class Default:
             errors=errors,
             correction=memory.unresolved,
             hidden=hidden,
+            unrefuted=_unrefuted(readings[0], state.data, state.finished, seed),
             unproven=unproven,
             proposal=memory.proposal or state.mixture,
             settings=memory.settings,
@@ -114,6 +115,14 @@ def _unsettled(candidates: Candidates, finished: Array, tolerance: Scalar) -> tu
     """A finished search stopped looking at the tolerance. One that is not may have missed a whole mode."""
     hidden = jnp.where(finished, 0.999 * tolerance, hidden_share(candidates.unseen))
     return hidden, jnp.where(candidates.unproven > UNPROVEN, candidates.unproven, 0)
+
+
+@compiled()
+def _unrefuted(surrogate: Surrogate, data: Data, finished: Array, seed: Array) -> Scalar:
+    """Values lead to the limit, and a finished search has tested it. Else only safe points confine the failures."""
+    failed, by_signs = data.failed(surrogate), surrogate.kinds.is_verdict[: data.margins.shape[1]].any()
+    bound = half_space_bound(data.u, data.answered & ~failed, failed, random.branch(seed, 5))
+    return jnp.where(by_signs & ~finished, bound, 0)
 
 
 @compiled("size", "dimension")

@@ -49,6 +49,7 @@ class Closing(NamedTuple):
     errors: list[Array]  # the surrogate's 95% half-width, under each of its readings
     proposal: Mixture | Kde  # what verification draws from
     hidden: Array | float = 0.0  # what failures that it has not found may add, as a share of P_F
+    unrefuted: Array | float = 0.0  # a P_F that the evaluations allow, whatever the surrogate says
     unproven: Array | float = 0.0  # the share of P_F that no evaluation bears out
     correction: Array | float = 0.0  # to the surrogate's integral
     settings: Settings | None = None  # of the proposal, if they were tuned

@@ -62,6 +62,12 @@ def test_a_thin_band_is_never_taken_for_a_half_space(budget):
     assert all(result.interval[0] <= tail(2.48) - tail(2.52) <= result.interval[1] for result in found)
 
 
+def test_a_few_remote_failures_do_not_pass_for_the_whole_region():
+    benchmark = ka.benchmarks.get("verdict_cantilever")
+    found = [ka.estimate(benchmark.problem, budget=40, seed=seed) for seed in range(20, 32)]
+    assert sum(result.interval[0] <= benchmark.reference <= result.interval[1] for result in found) >= 10
+
+
 def test_scatter_is_a_cause_of_failure():
     rng = np.random.default_rng(0)
     result = ka.estimate(problem(lambda x: plane(x) + 0.5 * rng.normal()), budget=160)

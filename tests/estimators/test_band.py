@@ -18,9 +18,9 @@ def bound(safe, failed):
 
 
 def test_failure_may_reach_as_far_as_the_safe_points():
-    assert bound([(0, 0), (2, 1), (2, -1)], [(6, 0)]) == pytest.approx(tail(2), rel=0.02)
+    assert bound([(0, 0), (2, 4), (2, -4)], [(6, 0)]) == pytest.approx(tail(2), rel=0.02)
 
 
 @pytest.mark.parametrize("failed", [[], [(1, 0)]])
 def test_no_half_space_holds_a_failure_that_safe_points_surround(failed):
-    assert bound([(0, 0), (2, 1), (2, -1)], failed) == 0
+    assert bound([(0, 0), (2, 4), (2, -4)], failed) == 0

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from .._jax import random
 from .._jax.compiling import compiled
-from .._jax.linalg import dot
+from .._jax.linalg import dot, unit
 from .._jax.pytree import in_chunks
 from .._problem.special import normal_cdf
 from .._proposal.mixture import Sample
@@ -136,9 +136,6 @@ def half_space_bound(u: Float[Array, "n d"], safe: Bool[Array, " n"], failed: Bo
 
     A few signs say nothing of how far their region reaches towards the origin, though a GP draws it tight about them.
     """
-
-    def unit(rows: Array) -> Array:
-        return rows / jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), 1e-9)
 
     def edges(directions: Array) -> Array:
         along = dot(directions, u.T)

@@ -17,6 +17,11 @@ def dot(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def unit(rows: Float[Array, "m d"]) -> Float[Array, "m d"]:
+    """Each row's direction. A row of zeros stays so."""
+    return rows / (jnp.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
+
+
 def products(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
     """``a @ b.T``. A spare row keeps the next kernel from writing over it, which JAX 0.10 would not vectorise."""
     return jax.lax.optimization_barrier(dot(jnp.pad(a, ((0, 1), (0, 0))), b.T))[:-1]

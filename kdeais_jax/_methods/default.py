@@ -120,9 +120,9 @@ def _unsettled(candidates: Candidates, finished: Array, tolerance: Scalar) -> tu
 @compiled()
 def _unrefuted(surrogate: Surrogate, data: Data, finished: Array, seed: Array) -> Scalar:
     """Values lead to the limit, and a finished search has tested it. Else only safe points confine the failures."""
-    failed, by_signs = data.failed(surrogate), surrogate.kinds.is_verdict[: data.margins.shape[1]].any()
+    failed = data.failed(surrogate)
     bound = half_space_bound(data.u, data.answered & ~failed, failed, random.branch(seed, 5))
-    return jnp.where(by_signs & ~finished, bound, 0)
+    return jnp.where(surrogate.has_verdict & ~finished, bound, 0)
 
 
 @compiled("size", "dimension")

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Scalar
 
 from .._jax import random
 from .._jax.compiling import compiled
-from .._jax.linalg import dot, one_at_a_time, squared_distances
+from .._jax.linalg import dot, one_at_a_time, squared_distances, unit
 from .._jax.pytree import in_chunks
 from .._surrogate.model import MANY_INPUTS
 from .sampling import lattice, log_normal_density, resample
@@ -142,9 +142,6 @@ def fit_mixture(
     wide_std = jnp.sqrt(jnp.maximum(dot(weights, jnp.mean(u**2, axis=1)), 1))
     if dimension < MANY_INPUTS:
         return _clustered(u, weights, _num_clusters(dimension), wide_std)
-
-    def unit(rows: Array) -> Array:
-        return rows / (jnp.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
 
     normals = u if slopes is None else unit(slopes)
     # Points look far out along directions that they chose themselves. So half of them choose, and the others are

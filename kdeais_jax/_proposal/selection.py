@@ -153,7 +153,7 @@ def probes(
     directions = jnp.where(kind == 0, normal, jnp.where(kind == 1, normal**3, jnp.tanh(normal**7) + 1e-3 * normal))
     directions /= jnp.linalg.norm(directions, axis=1, keepdims=True)
     # Values would hint at a lesser mode as it came near, but verdicts do not: only a probe finds it.
-    by_signs = surrogate.kinds.is_verdict[: surrogate.cut_sets.shape[1]].any()
+    by_signs = surrogate.has_verdict
     index = jnp.where(by_signs, jnp.sqrt(index**2 + _LESSER), index)
     distance = index + _BEYOND
 

@@ -82,6 +82,11 @@ class Surrogate(NamedTuple):
         return self._replace(crash_reading=np.int32(crash_reading))
 
     @property
+    def has_verdict(self) -> Bool[Array, ""]:
+        """Whether some output is known by its signs alone."""
+        return self.kinds.is_verdict[: self.cut_sets.shape[1]].any()
+
+    @property
     def is_soft(self) -> Bool[Array, " k"]:
         """Whether a component's nugget stands for chance in the solver, and is no doubt of the GP's."""
         return self.kinds.is_noisy | self.kinds.is_verdict

@@ -24,6 +24,8 @@ _UNSEEN = 0.003
 # The least mode that probes look for holds about this share of P_F. It is allowed for while the second share of its
 # hiding places is unvisited, and with more of them, one as likely as all that is known.
 HIDDEN_MODE, _WIDE_OPEN = 0.35, 0.1
+# Modes are looked for between these reliability indices.
+_INDICES = (1.5, 8)
 # An allowance for it under this share of P_F can wait until the interval is narrow.
 _SLIGHT = 0.05
 # A deep check is needed while more than this share of P_F is unproven.
@@ -56,7 +58,7 @@ class Candidates(NamedTuple):
     num_probes: Int[Array, ""]  # how many of them are needed
     unseen: Scalar  # the share of the places where a mode could hide that are unvisited
     check: Check
-    beta: Scalar  # the reliability index, kept in a sane range
+    beta: Scalar  # see `search_index`
     explored: Scalar  # the sum of batch_size * eta_n so far
     num_exploring: Int[Array, ""]  # points of the next batch that go to exploring
 
@@ -73,6 +75,11 @@ def blank_candidates(size: int, dimension: int, zeros: Zeros) -> Candidates:
         explored=zeros(),
         num_exploring=zeros().astype("int32"),
     )
+
+
+def search_index(probability: Scalar) -> Scalar:
+    """The reliability index at which to look for modes of this probability."""
+    return xp.clip(-ndtri(xp.clip(probability, 1e-15, 0.5)), *_INDICES)
 
 
 def hidden_share(unseen: Scalar) -> Scalar:
@@ -123,8 +130,8 @@ def shortlist(
     (high, low), size, failed = assessments, len(previous.informative), data.failed(surrogate)
     # Passes alone point nowhere, so the search then goes outwards, slowly.
     is_lost = ~failed.any() & ~surrogate.any_output(lambda kind: ~kind.is_binary)
-    index = -ndtri(xp.clip(xp.where(room > 0, room, low.expected), 1e-15, 0.5))
-    index = xp.clip(xp.where(is_lost, 1 + (data.size / data.u.shape[1]) ** 0.5 / 1.5, index), 1.5, 8)
+    outwards = xp.clip(1 + (data.size / data.u.shape[1]) ** 0.5 / 1.5, *_INDICES)
+    index = xp.where(is_lost, outwards, search_index(xp.where(room > 0, room, low.expected)))
     wider = _wider(high, low, data, size)
     informative, is_informative = selection.most_informative(wider.band, wider.correlation, wider.blur, size)
     # Under noise the best points lie at the band's edges only if the model is exactly right.
@@ -137,9 +144,8 @@ def shortlist(
     )
     explored = previous.explored + size * exploration
     num_exploring = (xp.floor(explored + 1e-3) - xp.floor(previous.explored + 1e-3)).astype(np.int32)
-    if (
-        data.u.shape[1] >= MANY_INPUTS
-    ):  # The band may never settle, so probes go ahead once they narrow the interval more.
+    if data.u.shape[1] >= MANY_INPUTS:
+        # The band may never settle, so probes go ahead once they narrow the interval more.
         hidden = xp.minimum(hidden_share(previous.unseen), HIDDEN_MODE) * high.probability
         is_wider = hidden > xp.maximum(high.error, _SLIGHT * high.probability)
         num_exploring = xp.maximum(num_exploring, is_wider * ((size + 1) // 2))

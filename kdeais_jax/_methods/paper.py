@@ -14,7 +14,7 @@ from .._estimators.band import BAND_SIZE, assess
 from .._estimators.integration import REPLICATE_SIZE, integrate
 from .._estimators.interval import Allowances
 from .._jax import random
-from .._jax.arrays import Array, Scalar, ndtri, select, xp
+from .._jax.arrays import Array, Scalar, select, xp
 from .._jax.compiling import compiled, strung
 from .._jax.pytree import take
 from .._problem.special import normal_cdf
@@ -28,7 +28,7 @@ from .._surrogate.kernels import Matern52
 from .._surrogate.learning import restored
 from .._surrogate.model import Prior, plain_prior
 from .._surrogate.system import Surrogate
-from .acquisition import hidden_share, hiding_places
+from .acquisition import hidden_share, hiding_places, search_index
 from .state import Batch, Closing, State, Zeros
 
 # The pilot is thinned again when its weights have lost this share of their effective size, but
@@ -147,7 +147,7 @@ class Paper:
         """
         memory, sample = state.memory, weighted_sample(state.mixture, seed, REPLICATE_SIZE)
         found = [assess(surrogate, sample, seed, BAND_SIZE) for surrogate in readings]
-        index = xp.clip(-ndtri(xp.clip(found[-1].expected, 1e-15, 0.5)), 1.5, 8)
+        index = search_index(found[-1].expected)
         unseen = hiding_places(readings[0], state.data, index, seed, 1)[2]
         # Verification draws from the last proposal alone.
         alone = memory.proposal._replace(bandwidth=xp.full_like(memory.proposal.bandwidth, memory.settings.bandwidth))

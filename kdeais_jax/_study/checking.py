@@ -23,10 +23,11 @@ from . import trial
 from .cluster.workers import job_script
 from .file.copulas import unstated
 from .file.limits import limited_rows
+from .file.words import in_study_words
 from .solver.fields import SCORES, Spread
 from .solver.outputs import Reading, named
 from .solver.solver import Solver
-from .study import Study, in_study_words
+from .study import Study
 
 # An input that changes sign within this many deviations of its median is meant to.
 _CENTRED = 1.5

@@ -17,11 +17,11 @@ from .._results.design import Design
 from .._results.result import Result, analysis_of, outcome_of
 from .._results.text import summary
 from .._results.text.criterion import listed
+from .file.words import study_words
 from .guards import run as guards
 from .report.readings import Readings
 from .store.folder import stored_study
 from .store.record import cost_changes, provenance_of, record_of, solver_changes
-from .study import study_words
 
 _CAUSE_WIDTH = 200
 

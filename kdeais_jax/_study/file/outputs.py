@@ -1,7 +1,7 @@
 """[outputs.NAME]: where an output is read, and its limits."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import pydantic
@@ -98,18 +98,21 @@ class OutputSection(Section):
 
     @property
     def own_limits(self) -> dict[str, list[Column] | float]:
-        """By side, if one is in the output's own file. It may differ between evaluations, so they take it off."""
-        sides = {"below": self.below, "above": self.above}
-        own = {side: limit for side, limit in sides.items() if isinstance(limit, LimitTable) and limit.is_own_column}
-        numbers = {side: limit for side, limit in sides.items() if isinstance(limit, float) and own}
-        return {side: listed(limit.column) or [] for side, limit in own.items()} | numbers
+        """Those of which one is a column of the output's own file."""
+        return self._varying(lambda table: listed(table.column) if table.is_own_column else None)
 
     @property
     def input_limits(self) -> dict[str, str | float]:
-        """By side, if one is an input. Each evaluation takes it off, as it does one of its `own_limits`."""
+        """Those of which one is an input."""
+        return self._varying(lambda table: table.input)
+
+    def _varying(self, source: Callable[[LimitTable], Any]) -> dict[str, Any]:
+        """By side, if one has such a ``source``. It differs between evaluations, so each gives its excess over them."""
         sides = {"below": self.below, "above": self.above}
-        named = {side: limit.input for side, limit in sides.items() if isinstance(limit, LimitTable) and limit.input}
-        return {side: limit for side, limit in sides.items() if isinstance(limit, float) and named} | named
+        found = {
+            side: source(limit) for side, limit in sides.items() if isinstance(limit, LimitTable) and source(limit)
+        }
+        return {side: limit for side, limit in sides.items() if isinstance(limit, float) and found} | found
 
     @property
     def _other_limits(self) -> list[Any]:

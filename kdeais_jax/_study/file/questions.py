@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import pydantic
 
 from .section import Finite, Section
@@ -29,3 +30,9 @@ class DesignTable(Section):
 
     cost: str
     max_probability: Finite | list[Finite] | dict[str, Finite]
+
+    @property
+    def targets(self) -> Any:
+        """TOML has no None, so 1 leaves an output free."""
+        given = self.max_probability
+        return given if isinstance(given, float) else jax.tree.map(lambda one: None if one == 1 else one, given)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..._results.curve import Curve
 from ..file.questions import CurveTable
-from ..study import in_study_words
+from ..file.words import in_study_words
 
 
 @dataclass(frozen=True)

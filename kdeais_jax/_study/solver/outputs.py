@@ -309,13 +309,12 @@ def _from_columns(whole: TextTable | Arrays, output: OutputSection, file: str) -
     values = _equivalent(joined(arrays), output)
     if columns is None and isinstance(whole, TextTable) and values.ndim > 1 and output.take != "all":
         raise ValueError(f"has {values.shape[1]} columns, so column must say which holds the output")
-    excesses = []
+    bounds = {}
     for side, limit in output.own_limits.items():
         bound = joined(whole.each([*(columns or ()), *limit])[-len(limit) :]) if isinstance(limit, list) else limit
-        bound = np.reshape(bound, np.shape(bound) + (1,) * (values.ndim - np.ndim(bound)))
-        excesses.append(values - bound if side == "above" else bound - values)
+        bounds[side] = np.reshape(bound, np.shape(bound) + (1,) * (values.ndim - np.ndim(bound)))
     text = f"column {', '.join(map(str, columns))}" if columns else "all of it"
-    return _taken(np.max(excesses, axis=0) if excesses else values, labels, output, file, text, "all")
+    return _taken(_past(values, bounds) if bounds else values, labels, output, file, text, "all")
 
 
 def _equivalent(values: np.ndarray, output: OutputSection) -> np.ndarray:
@@ -337,8 +336,12 @@ def excess(value: Any, output: OutputSection, point: Mapping[str, Any]) -> Any:
     if isinstance(value, Labelled):
         return Labelled(value.rows, excess(value.values, output, point))
     limits = {side: point[limit] if isinstance(limit, str) else limit for side, limit in output.input_limits.items()}
-    found = np.max([value - limit if side == "above" else limit - value for side, limit in limits.items()], axis=0)
+    found = _past(value, limits)
     return found if found.ndim else float(found)
+
+
+def _past(values: Any, limits: Mapping[str, Any]) -> np.ndarray:
+    return np.max([values - limit if side == "above" else limit - values for side, limit in limits.items()], axis=0)
 
 
 def _take(output: OutputSection, default: str) -> str:

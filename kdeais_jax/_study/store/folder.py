@@ -15,9 +15,10 @@ from ..._drivers.loop import Loop
 from ..._problem.problem import joint_of, limits_of
 from ..file.outputs import OutputSection
 from ..file.schema import validated
+from ..file.words import in_study_words
 from ..solver.cost import CostFunction
 from ..solver.solver import Solver
-from ..study import Study, in_study_words
+from ..study import Study
 from .stored import Columns, StudyJournal
 from .tables import as_csv
 

@@ -41,7 +41,7 @@ def draw_limit_state(axes, side, values, threshold, title):
     axes.contourf(side, side, values, 20, cmap="viridis")
     if values.min() < threshold < values.max():
         axes.contour(side, side, values, [threshold], colors="red", linewidths=1)
-    axes.set(title=title, xticks=[], yticks=[], aspect="equal")
+    axes.set(title=title, xticks=[], yticks=[], xlim=side[[0, -1]], ylim=side[[0, -1]], aspect="equal")
 
 
 def snapshots_figure(results):

@@ -1,5 +1,7 @@
 """The paper's method, the drivers that trace and the baselines."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,3 +128,15 @@ def test_baselines_centre_on_the_reference(baseline):
     estimates = [found.probability for found in results]
     assert abs(np.mean(estimates) - REFERENCE) < 4 * stats.sem(estimates) < 0.4 * REFERENCE
     assert results[0].to_dict()["num_evaluations"] == len(results[0].x) == results[0].history["num_evaluations"][-1]
+
+
+def test_the_baselines_keep_an_island_that_failed_though_no_particle_found_it(monkeypatch):
+    particles = jnp.asarray(np.random.default_rng(0).normal([3, 0], [0.2, 1], (256, 2)))
+    monkeypatch.setattr(ka.baselines, "plausible_failures", lambda *given: particles)
+
+    @jax.jit
+    def density_on_the_island(has_failed):
+        data = types.SimpleNamespace(u=jnp.array([[-2.0, -2.0]]), failed=lambda surrogate: has_failed)
+        return ka.baselines._fitted_mixture(None, data, np.zeros(2, np.uint32), 256).log_density(data.u)[0]
+
+    assert density_on_the_island(True) - density_on_the_island(False) > np.log(5)

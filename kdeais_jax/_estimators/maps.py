@@ -1,6 +1,7 @@
 """Every entry of an array, from the kernel that was fitted to those that matter. This runs on the host."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,9 @@ from jaxtyping import Bool, Float
 
 from .._jax import random
 from .._problem.limits import Limits
-from .._proposal.mixture import fit_mixture, weighted_sample
+from .._proposal.mixture import Mixture, fit_mixture, weighted_sample
 from .._proposal.particles import plausible_failures, slopes_at
+from .._proposal.sampling import resample
 from .._surrogate.data import Data
 from .._surrogate.entries import Scaling
 from .._surrogate.likelihoods import Incomplete
@@ -25,8 +27,12 @@ _MOST_REPLICATES, _MOST_WORK = 64, 2**29
 _CHUNK = 2**22
 # An entry that was left out of the search can fail only where the worst of the others is this near to it.
 _NEAR = 0.3
-# At most so many entries are ranked, from so many of the lattices, while each adds this share of the failures.
-_MOST_CRITICAL, _RANKING_REPLICATES, _LEAST_GAIN = 8, 8, 0.005
+# These lattices come first. They rank the entries, and find where each one breaks.
+_PILOT = 8
+# An entry that breaks in less than this share of the failures gets no more points than if it were in so many.
+_SLIGHT = 0.01
+# At most so many entries are ranked, while each adds this share of the failures.
+_MOST_CRITICAL, _LEAST_GAIN = 8, 0.005
 _SEED = np.array([0xC2B2AE35, 5], np.uint32)
 
 
@@ -96,22 +102,37 @@ def probability_maps(surrogate: Surrogate, data: Data, limits: Limits, output: i
     slack = 1e-6 * gp.amplitude
     low, high = np.where(np.isnan(width), -np.inf, -gp.level - slack), gp.model.warp(width) - gp.level + slack
 
-    count = int(np.clip(_MOST_WORK // (REPLICATE_SIZE * len(width)), 1, _MOST_REPLICATES))
-    totals, kept, failures = np.zeros((2, len(width))), np.unique(own.entries.places), []
-    for replicate in range(count):
-        u, weights = weighted_sample(mixture, random.branch(_SEED, replicate), REPLICATE_SIZE)
-        is_near = own.mean(alone.frame, u) < _NEAR
-        cross, weights = own.basis(alone.frame, u[is_near])[0], weights[is_near]
-        for rows in np.array_split(np.arange(len(cross)), len(cross) * len(width) // _CHUNK + 1):
-            means = cross[rows] @ gp.weights
-            breached = (means < low) | (means > high)
-            fails = breached.any(axis=1)
-            breached, shares = breached[fails], weights[rows[fails]]
-            so_far = np.logical_or.accumulate(breached.reshape(-1, *shape or (1,)), axis=1)
-            totals += shares @ breached, shares @ so_far.reshape(breached.shape)
-            failures += [(breached[:, kept], shares)] * (replicate < _RANKING_REPLICATES)
-    critical = [(int(kept[k]), share) for k, share in _cover(*map(np.concatenate, zip(*failures, strict=True)))]
-    each, so_far = np.minimum(totals / count, 1).reshape(2, *shape)
+    def failures(
+        mixture: Mixture, lattices: range, columns: Any
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """In chunks: the points at which one of these entries breaks, their weights, and which entries do."""
+        weights = gp.weights[:, columns]
+        for lattice in lattices:
+            u, shares = weighted_sample(mixture, random.branch(_SEED, lattice), REPLICATE_SIZE)
+            near = np.flatnonzero(own.mean(alone.frame, u) < _NEAR)
+            cross = own.basis(alone.frame, u[near])[0]
+            for rows in np.array_split(np.arange(len(near)), len(near) * weights.shape[1] // _CHUNK + 1):
+                means = cross[rows] @ weights
+                breached = (means < low[columns]) | (means > high[columns])
+                fails = breached.any(axis=1)
+                yield u[near[rows[fails]]], shares[near[rows[fails]]] / len(lattices), breached[fails]
+
+    kept = np.unique(own.entries.places)
+    u, shares, breached = map(np.concatenate, zip(*failures(mixture, range(_PILOT), kept), strict=True))
+    critical = [(int(kept[k]), share) for k, share in _cover(breached, shares)]
+    if len(u):  # This density gives the entries the least sum of squared relative errors.
+        chances = np.maximum(shares @ breached / shares.sum(), _SLIGHT)
+        particles = u[resample(shares * np.sqrt(breached @ chances**-2), _NUM_PARTICLES)]
+        mixture = fit_mixture(particles, np.ones(_NUM_PARTICLES), slopes_at(alone, particles))
+
+    count, totals = (
+        int(np.clip(_MOST_WORK // (REPLICATE_SIZE * len(width)), 1, _MOST_REPLICATES)),
+        np.zeros((2, len(width))),
+    )
+    for _, shares, breached in failures(mixture, range(_PILOT, _PILOT + count), slice(None)):
+        so_far = np.logical_or.accumulate(breached.reshape(-1, *shape or (1,)), axis=1)
+        totals += shares @ breached, shares @ so_far.reshape(breached.shape)
+    each, so_far = np.minimum(totals, 1).reshape(2, *shape)
     return Maps(own=each, cumulative=so_far, critical=critical)
 
 

@@ -109,13 +109,24 @@ class Form:
         names, aligned = self.limits.names or (), {}
         for name, array in labelled_in(returned).items():
             rows = self.rows_of(name) or array.rows
-            if name in self.limited_rows and rows.is_axis and len(array.values) > _FINER * len(rows.labels):
-                raise ValueError(f"{name} has {len(array.values)} rows, and its limits only {len(rows.labels)}")
             try:
+                if name in self.limited_rows and rows.is_axis:
+                    _require_limits_along(array.rows.labels, rows)
                 aligned[name] = array.on(rows, *self.limits.ends(names.index(name))) if name in names else array.values
             except ValueError as fault:
                 raise ValueError(f"{name} {fault}") from None
         return aligned
+
+
+def _require_limits_along(own: np.ndarray, rows: Rows) -> None:
+    first, second, *_ = places = rows.labels
+    if own.min() < 2 * first - second or own.max() > 2 * places[-1] - places[-2]:
+        raise ValueError(
+            f"covers {rows.name} from {own.min():.6g} to {own.max():.6g}, and its limits only from {first:.6g} to "
+            f"{places[-1]:.6g}. Give them more rows, with an infinity where there is no limit"
+        )
+    if len(own) > _FINER * len(places):
+        raise ValueError(f"has {len(own)} rows, and its limits only {len(places)}. Give them at least half as many")
 
 
 def labelled_in(returned: Any) -> dict[str, Labelled]:

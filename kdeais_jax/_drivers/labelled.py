@@ -11,8 +11,13 @@ _THINGS = re.compile(
     r"|(^(n|e|el|point)?|[ _.])(id|no|nr)\b",
     re.IGNORECASE,
 )
-# A history may fall short of the others by this share of their span, as when its last step is not written.
-_SHORTFALL = 0.02
+# Whole numbers are taken for such things too, unless they have one of these names.
+_PLACES = re.compile(
+    r"time|freq|step|iter|cycle|\bage|year|day|hour|dist|depth|height|pos|angle|speed|rpm|temp|^[tfxyzs]\b",
+    re.IGNORECASE,
+)
+# A history may end a step before the others, within these shares of their span. A coarser step is one that failed.
+_SHORTFALL = 0.02, 0.05
 
 
 class Rows(NamedTuple):
@@ -40,16 +45,16 @@ class Labelled(NamedTuple):
             return self.values
         if np.array_equal(np.sort(own), np.sort(wanted)):
             return self.values[np.argsort(own, kind="stable")[np.argsort(np.argsort(wanted, kind="stable"))]]
-        # A column that is known only by its number, and has only whole numbers, may well be of nodes.
-        is_numbering = rows.name.lstrip("-").isdigit() and not np.any(np.r_[own, wanted] % 1)
+        is_numbering = not _PLACES.search(rows.name) and not np.any(np.r_[own, wanted] % 1)
         if is_numbering or not (self.rows.is_axis and rows.is_axis):
             lacking, extra = np.setdiff1d(wanted, own), np.setdiff1d(own, wanted)
             fault = f"{len(own)} rows, not {len(wanted)}"
-            name = "the label" if is_numbering else rows.name
+            name = "the label" if rows.name.lstrip("-").isdigit() else rows.name
             fault += f", and lacks {name} {lacking[0]:.10g}" if lacking.size else ""
             raise ValueError(f"has {fault}" + (f", and has {name} {extra[0]:.10g}" if extra.size else ""))
-        slack = max(_SHORTFALL * np.ptp(wanted), np.median(np.diff(own)), np.median(np.diff(wanted)))
-        if own[-1] < wanted[-1] - slack or own[0] > wanted[0] + slack:
+        least, most = np.multiply(_SHORTFALL, np.ptp(wanted))
+        step = max(least, np.median(np.diff(own)), np.median(np.diff(wanted)))
+        if own[-1] < wanted[-1] - min(step, most) or own[0] > wanted[0] + step:
             raise ValueError(
                 f"covers {rows.name} only from {own[0]:.6g} to {own[-1]:.6g}, not {wanted[0]:.6g} to {wanted[-1]:.6g}"
             )

@@ -1,13 +1,18 @@
 """Arrays in tables as solvers write them, in NumPy's files, in meshes and in a pattern's matches."""
 
+import itertools
+
 import numpy as np
 import pytest
 
+from kdeais_jax._drivers.answers import Form
 from kdeais_jax._drivers.labelled import Labelled, Rows
+from kdeais_jax._problem.problem import limits_of
 from kdeais_jax._study.file.outputs import OutputSection
 from kdeais_jax._study.file.simulator import Simulator
 from kdeais_jax._study.solver.outputs import Reader
 
+from ..support import problem
 from .support import solver
 
 UX = [0.5, -1.5, 0.25]
@@ -15,13 +20,16 @@ CALCULIX = """
  displacements (vx,vy,vz) for set NALL and time  0.1000000E+01
 
          1  5.000000E-01  0.000000E+00  0.000000E+00
-         2 -1.500000E+00  0.000000E+00  0.000000E+00
+         2 -1.500000E+00  0.000000E+00  0.000000E+00 L
          3  2.500000E-01  0.000000E+00  0.000000E+00
 
  forces (fx,fy,fz) for set NALL and time  0.1000000E+01
 
          1  9.000000E+00  0.000000E+00  0.000000E+00
 """
+SHELL = " stresses (elem, integ.pnt.,sxx,syy,szz,sxy,sxz,syz) for set EALL and time  0.1000000E+01\n\n" + "".join(
+    f"         1   {k} {value: E}{'  7.000000E+00' * 5} _shell_0000000001   \n" for k, value in enumerate(UX, 1)
+)
 
 
 def read(tmp_path, text, file="out", mark=None, **options):
@@ -52,12 +60,16 @@ def read(tmp_path, text, file="out", mark=None, **options):
         ("| node | type | ux |\n|---|---|---|\n| 1 | S4R | 0.5 |\n| 2 | S4R | -1.5 |\n| 3 | S3 | 0.25 |\n", "ux"),
         ("name,kind,ux\ntop,beam,0.5\nmid,beam,-1.5\nlow,tie,0.25\n", "ux"),
         ("t ux uy\n0 0.5 0\nwarning: step reduced\n1 -1.5 0\n2 0.25 0\n", "ux"),
+        ("t ux uy\n0 0.5 0\nnote: cut\nStep 2\nnote: cut\n1 -1.5 0\n2 0.25 0\n", "ux"),
         ("0 (0.5 0 0)\n1 (-1.5 0 0)\n2 (0.25 0 0)\n", 2),
         ("ux\n0.5\n-1.5\n0.25\n", "ux"),
         (CALCULIX, "vx"),
+        (SHELL, "sxx"),
+        ("member ux\nB1 0.5\n12 -1.5\n3a 0.25\n", "ux"),
+        ("n ux\nTime 0.1\n1 0.5\nTime 0.2\n1 -1.5\nSecond load case\n1 0.25\nSumme -0.75\n", "ux"),
         ('node,name,ux\n1,"top\nchord",0.5\n2,web,-1.5\n3,tie,0.25\n', "ux"),
     ],
-    ids=range(19),
+    ids=itertools.count(),
 )
 def test_a_column(tmp_path, text, column):
     assert read(tmp_path, text, column=column).tolist() == UX
@@ -83,8 +95,16 @@ def test_a_column(tmp_path, text, column):
         ("node,name,ux\n1,top,about 0.5\n2,web,0.6\n3,tie,0.7\n", "ux", "'about 0.5' in line 2"),
         ("name,kind,ux\ntop,beam,0.5\nmid,beam,over 9.5\nlow,tie,0.7\n", "ux", "'over 9.5' in line 3"),
         ("node type ux\n1 S4R 0.5\n2 S4R ERR\n3 S3 0.7\n", "ux", "'ERR' in line 3"),
+        ("n ux uy\n1 0.5 0.1\n2 0.6*********\n3 0.7 0.1\n", "uy", "overflowed"),
+        ("n ux uy\n1 0.5 0.1\n2************\n3 0.7 0.1\n", "uy", "2 cells in line 3"),
+        ("ux\n0.5\n********\n0.7\n", "ux", "overflowed"),
+        ("n ux\n1 9.5 YIELD\n2 0.6\n3 0.7\n", "ux", "in line 2, which is like neither"),
+        ("n ux\n1 0.5\n2 0.6\n3 9.5 is past the yield stress\n", "ux", "in line 4, which is like neither"),
+        ("n ux uy\n1 0.5 0.1\n* 2 9.5 0.1\n3 0.7 0.1\n", "ux", "in line 3, which is like neither"),
+        ("n u1 u2\n1 0.5 0.1\nn rf1 rf2\n1 70.0 90.0\n", 2, "another table"),
+        ("n ux uy\n1 0.5 0.1\nReaction forces at the supports\n1 70.0 90.0\n", "ux", "another table"),
     ],
-    ids=range(17),
+    ids=itertools.count(),
 )
 def test_a_table_that_could_mislead(tmp_path, text, column, cause):
     with pytest.raises(ValueError, match=cause):
@@ -118,6 +138,8 @@ def test_rows_keep_their_labels_and_a_limit_may_be_another_column(tmp_path):
     for place in ({"column": "ux", "along": "node"}, {"pattern": r"^(?P<node>\d) (\S+)", "along": "node"}):
         found = read(tmp_path, text, **place)
         assert (found.rows.labels.tolist(), found.values.tolist()) == ([7, 3], [0.5, -1.5])
+    assert read(tmp_path, CALCULIX, column="vx", along="node").rows.labels.tolist() == [1, 2, 3]
+    assert read(tmp_path, "t ux\n0 0.5\n", column="ux", along="t").rows.labels.tolist() == [0]
     assert read(tmp_path, text, column=["ux", "uy"], above={"column": "most"}).tolist() == [[-1.5, -1], [-4.5, 1]]
 
 
@@ -127,7 +149,7 @@ def test_numpys_files_and_a_mesh(tmp_path):
     grid = np.arange(6.0).reshape(3, 2)
     np.save(tmp_path / "a.npy", grid)
     np.savez(tmp_path / "a.npz", grid=grid, t=[0, 1, 2])
-    meshio.write_points_cells(tmp_path / "a.vtu", np.eye(3), [("triangle", [[0, 1, 2]])], point_data={"ux": UX})
+    meshio.write_points_cells(tmp_path / "a.vtu", np.eye(3), [("triangle", [[0, 1, 2]])], point_data={"ux": np.c_[UX]})
     assert np.array_equal(read(tmp_path, None, "a.npy"), grid)
     assert read(tmp_path, None, "a.npy", column=2).tolist() == [1, 3, 5]
     assert np.array_equal(read(tmp_path, None, "a.npz", column="grid", along="t").values, grid)
@@ -138,6 +160,18 @@ def test_numpys_files_and_a_mesh(tmp_path):
         (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-30])
         with pytest.raises(ValueError, match="cannot be read"):
             read(tmp_path, None, name, column="ux")
+
+
+def test_a_mesh_with_several_times_is_not_read_as_one_of_them(tmp_path):
+    import meshio
+
+    mesh = meshio.Mesh(np.eye(3), [("triangle", [[0, 1, 2]])], point_data={"ux": UX})
+    meshio.gmsh.write(tmp_path / "a.msh", mesh, "2.2")
+    assert read(tmp_path, None, "a.msh", column="ux").tolist() == UX
+    once = (tmp_path / "a.msh").read_bytes()
+    (tmp_path / "a.msh").write_bytes(once + once[once.index(b"$NodeData") :])
+    with pytest.raises(ValueError, match="holds 2 times"):
+        read(tmp_path, None, "a.msh", column="ux")
 
 
 def test_a_function_returns_arrays_of_any_shape(tmp_path):
@@ -160,7 +194,7 @@ def test_rows_are_matched_by_label_and_never_made_up():
     assert labelled("node", [5, 1, 2], [50, 10, 20]).on(rows, -np.inf, 0).tolist() == [10, 20, 50]
     with pytest.raises(ValueError, match="2 rows, not 3, and lacks node 2"):
         labelled("node", [1, 5], [10, 50]).on(rows, -np.inf, 0)
-    for name in ("1", "Joint", "bolt_id"):
+    for name in ("1", "Joint", "bolt_id", "sensor"):
         with pytest.raises(ValueError, match="lacks .* 2"):
             labelled(name, [1, 5], [10, 50]).on(rows._replace(name=name), -np.inf, 0)
     assert labelled("1", [1, 3.5, 5], [10, 35, 50]).on(rows._replace(name="1"), -np.inf, 60).tolist() == [10, 20, 50]
@@ -175,3 +209,12 @@ def test_interpolation_in_time_keeps_each_peak():
     np.testing.assert_allclose(labelled("time", times, 2 * times).on(rows, -np.inf, 30), 2 * rows.labels)
     with pytest.raises(ValueError, match="covers time only from 0 to 5"):
         labelled("time", times / 2, times).on(rows, -np.inf, 20)
+    with pytest.raises(ValueError, match="covers time only from 0.25 to 0.75"):
+        labelled("time", [0.25, 0.5, 0.75], [1, 2, 3]).on(Rows("time", np.arange(1, 5) / 4), -np.inf, 20)
+
+
+def test_a_peak_beyond_the_rows_of_the_limits_is_not_held_against_the_last_of_them():
+    form = Form(limits_of(problem(fails_above={"u": np.arange(5.0)})))
+    form.limited_rows = {"u": Rows("time", np.arange(5.0))}
+    assert form.answer({"u": labelled("time", [0, 2, 4.1], [0, 1, 2])}).values == [0]
+    assert "limits only from 0 to 4" in form.answer({"u": labelled("time", [0, 4, 8], [0, 1, 9])}).why_not

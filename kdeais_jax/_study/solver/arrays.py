@@ -1,6 +1,9 @@
 """Arrays in files that are no tables: NumPy's own, and the fields of a mesh."""
 
+import importlib
+import re
 import zipfile
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +15,8 @@ from .columns import Column
 from .written import MAX_OUTPUT_BYTES
 
 _NUMPY = (".npy", ".npz")
-_MESHES = (".vtu", ".vtk", ".xdmf", ".xmf", ".msh", ".med", ".exo", ".e", ".ex2", ".h5m", ".ply", ".tec", ".avs")
+_EXODUS = (".exo", ".e", ".ex2")
+_MESHES = (".vtu", ".vtk", ".xdmf", ".xmf", ".msh", ".med", ".h5m", ".ply", ".tec", ".avs", *_EXODUS)
 
 
 def is_mesh(name: str) -> bool:
@@ -40,6 +44,15 @@ def read_mesh(path: Path) -> Any:
     except (Exception, SystemExit) as error:  # It exits if none of a suffix's formats fits.
         cause = "it is cut short, or of another format" if isinstance(error, SystemExit) else str(error) or repr(error)
         raise ValueError(f"cannot be read as a mesh: {cause}") from None
+
+
+def _num_times(path: Path) -> int:
+    """Meshio keeps the first of an Exodus file, and the last of Gmsh's."""
+    if path.suffix.lower() in _EXODUS:
+        with importlib.import_module("netCDF4").Dataset(path) as file:
+            return len(file.dimensions.get("time_step", ()))
+    fields = re.findall(rb"\$(\w+Data)\s+\d+\s+(.+)", path.read_bytes()) if path.suffix.lower() == ".msh" else []
+    return max(Counter(fields).values(), default=1)
 
 
 class Arrays:
@@ -78,7 +91,11 @@ def arrays_in(path: Path) -> Arrays:
         raise ValueError(f"is larger than the limit of {MAX_OUTPUT_BYTES // 2**20} MB")
     if is_mesh(path.name):
         mesh = read_mesh(path)
-        return Arrays({name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items()} | mesh.point_data)
+        if (count := _num_times(path)) > 1:
+            raise ValueError(f"holds {count} times, of which meshio reads only one. Write one, or their envelope")
+        fields = {name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items()} | mesh.point_data
+        # VTK gives a scalar one component.
+        return Arrays({name: one[:, 0] if one.shape[1:] == (1,) else one for name, one in fields.items()})
     try:
         with open(path, "rb") as file:
             loaded = np.load(file, allow_pickle=False)

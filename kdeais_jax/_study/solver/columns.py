@@ -22,11 +22,20 @@ _SAMPLED_LINES = 400
 _PLAIN = re.compile(r"[-+\d.eE \t]*\d[-+\d.eE \t]*")
 _NUMBERLIKE = re.compile(r"[-+\u2212]?[.,]?\d[-+\d.,eEdDqQ]*|\*{3,}|#{3,}|#[A-Z/0]+[!?]")
 _MISSING = re.compile(r"|-+|#?n/?a|null|none", re.IGNORECASE)
-# Fortran leaves no blank before a sign if the number fills its field.
-_RUN_TOGETHER = re.compile(r"(?<=\d)(?=[+-]\d*\.\d)")
+# Fortran leaves no blank before a sign if the number fills its field, nor beside the stars of one that overflows it.
+_RUN_TOGETHER = re.compile(r"(?<=\d)(?=[+-]\d*\.\d|\*{3})|(?<=\*{3})(?=[-\d])")
 _QUOTED = re.compile(r'(?<![^,;\t\n])"[^",;\t\n](?:[^"]|"")*"(?![^,;\t\n])')
 # As CalculiX has it: displacements (vx,vy,vz) for set ...
-_LISTED = re.compile(r"\w \(([^(),]+(?:,[^(),]+)+)\)")
+_LISTED = re.compile(r"\w \(([^(),]+(?:,[^(),]+)+)\) ?for ")
+_DECIMAL = re.compile(r"(?<![\w.])\d*[.,]\d|\d[eEdD][+-]\d")
+# Text between the rows of one table. A header's own digits, as in u1, do not make it so.
+_REMARK = re.compile(r"(?<!\w)\d|[:=!]|\b(warning|note|page|restart\w*|continued|load case)\b", re.IGNORECASE)
+# A line that has numbers and is plainly no row.
+_CAPTION = re.compile(
+    r"[:=!]|\b(warning|step|time|load|inc(rement)?|iter(ation)?|residual|(sub)?total|sum|max(imum)?|min(imum)?|peak"
+    r"|mean|average|rms|value)\b",
+    re.IGNORECASE,
+)
 
 
 class _Line(NamedTuple):
@@ -54,7 +63,9 @@ class TextTable:
             cells = _cells(line, self._delimiter)
             form = (True,) * len(cells) if _PLAIN.fullmatch(line) and self._delimiter is None else _form(cells)
             block = self._blocks[-1]
-            is_as_wide, width = len(cells) == width > 1, len(cells) if line.strip() else width
+            if form[-2:] == (True, False) and block.heading and _LISTED.search(block.heading[-1]) and form[0]:
+                cells, form = cells[:-1], form[:-1]  # CalculiX names the local axes, as it does for every shell.
+            is_as_wide, width = len(cells) == width, len(cells) if line.strip() else width
             if _is_row(cells, form) or (is_as_wide and _is_spoilt(cells, form, block, self._delimiter)):
                 block.rows.append(_Line(number, cells, form))
             elif any(re.search(r"[^-=+*_|\s]", cell) for cell in cells):
@@ -88,13 +99,14 @@ class TextTable:
                 if header and own != header:
                     raise ValueError(f"has {name} in two different tables, the second at line {block.rows[0].number}")
                 header, is_ours = own, True
-            elif is_ours and headers:
-                is_other = len(headers[0]) != len(header) or any(_LISTED.search(line) for line in block.heading)
-                is_ours = not is_other and not any(set(one) & set(header) for one in headers)
-                if is_ours and not all(_is_remark(line) for line in block.heading):
-                    raise ValueError(f"may start another table at line {block.rows[0].number}, or go on with {name}")
             elif is_ours:
-                is_ours = len(_usual_form(block.rows)) == len(header)
+                is_as_wide = len(_usual_form(block.rows)) == len(header)
+                if not (is_as_wide or _titles(block) or any(row.form[0] for row in block.rows)):
+                    continue  # Only remarks, some with numbers in them.
+                is_other = not is_as_wide or any(map(_LISTED.search, block.heading))
+                is_ours = not is_other and not any(set(one) & set(header) for one in headers)
+                if is_ours and not _titles(block) <= set().union(*map(_titles, blocks)):
+                    raise ValueError(f"may start another table at line {block.rows[0].number}, or go on with {name}")
             blocks += [block] * is_ours
         if not header:
             known = [cell for block in self._blocks for one in self._headers(block) for cell in one if cell]
@@ -104,12 +116,10 @@ class TextTable:
 
     def _only_table(self) -> list[_Line]:
         form = _usual_form([row for block in self._blocks for row in block.rows])
-        blocks = [block for block in self._blocks if any(row.form == form for row in block.rows)]
-        titles = [(block, found) for block in blocks if (found := self._headers(block, len(form)))]
-        for block, found in titles:
-            is_listed = any(_LISTED.search(line) for line in block.heading)
-            is_text = not is_listed and all(map(_is_remark, block.heading))
-            if not is_text and not any(one in titles[0][1] for one in found):
+        first, *others = (k for k, block in enumerate(self._blocks) if any(row.form == form for row in block.rows))
+        known = set().union(*map(_titles, self._blocks[: first + 1]))
+        for block in (self._blocks[k] for k in others):
+            if not _titles(block) <= known:
                 raise ValueError(f"starts another table at line {block.rows[0].number}, so give the column's name")
         return _of_one_form(self._blocks)
 
@@ -181,14 +191,18 @@ def _is_row(cells: list[str], form: tuple[bool, ...]) -> bool:
 def _is_spoilt(cells: list[str], form: tuple[bool, ...], block: _Block, delimiter: str | None) -> bool:
     """Of a line as wide as the last: whether it is a row with words for its numbers, as a table with text may have."""
     above = block.rows[-1].form if block.rows else ()
+    if len(cells) < 2:  # Stars that are no wider than a field are no banner.
+        return len(above) == 1 and bool(re.fullmatch(r"\*{3,25}", "".join(cells)))
     if form[0] and re.search(r"\d", cells[0]):
         return delimiter is not None or not all(above)
     numbers = (cell for cell, is_number in zip(cells, above, strict=False) if is_number)
     return delimiter is not None and not all(above) and any(re.search(r"(?<!\w)\d+[.,]\d", cell) for cell in numbers)
 
 
-def _is_remark(line: str) -> bool:
-    return bool(re.search(r"\d|[:=!]|\b(warning|note|page|restart\w*|continued)\b", line, re.IGNORECASE))
+def _titles(block: _Block) -> set[str]:
+    """The lines of its heading that say what its rows are, and so would be the same above more of them."""
+    lines = (listed[1] if (listed := _LISTED.search(line)) else line for line in block.heading)
+    return {" ".join(line.split()) for line in lines if not _REMARK.search(line)}
 
 
 def _usual_form(rows: list[_Line]) -> tuple[bool, ...]:
@@ -201,15 +215,23 @@ def _of_one_form(blocks: list[_Block]) -> list[_Line]:
     """Titles and totals are left out. A row that is broken is not, since it might have been the worst."""
     lines = [row for block in blocks for row in block.rows]
     form = _usual_form(lines)
-    first = next(row.number for row in lines if row.form == form)
+    first, last = (next(row.number for row in order if row.form == form) for order in (lines, lines[::-1]))
+    start = next(block.rows[0].number for block in blocks if block.rows[-1].number >= first)
     rows = []
     for row in lines:
-        # A first cell with a digit in it is a spoilt number, where "Total" is a word.
-        is_alike = row.form[0] == form[0] or (len(row.form) == len(form) > 2 and bool(re.search(r"\d", row.cells[0])))
-        if row.form == form or (is_alike and len(row.form) == len(form) and (row.number > first or len(form) > 2)):
+        if row.form == form:
+            rows.append(row)
+            continue
+        text, is_as_wide, is_numbered = " ".join(row.cells), len(row.form) == len(form), re.search(r"\d", row.cells[0])
+        has_data = row.number >= start and _DECIMAL.search(text) and not _CAPTION.search(text)
+        # A first cell with a digit in it is a label or a spoilt number, where "Total" is a word.
+        is_alike = row.form[0] == form[0] or (is_as_wide and is_numbered and (len(form) > 2 or has_data))
+        if is_alike and is_as_wide and (row.number > first or len(form) > 2 or has_data):
             rows.append(row)
         elif is_alike and row.number > first and 2 * sum(row.form) > len(row.form):
             raise ValueError(f"has {len(row.form)} cells in line {row.number}, after {len(form)} before")
+        elif has_data and row.number < last + bool(is_numbered) * 2 and len(row.form) >= len(form):
+            raise ValueError(f"has {text[:80]!r} in line {row.number}, which is like neither its rows nor a title")
     return rows
 
 
@@ -231,8 +253,9 @@ def _delimiter_of(lines: list[str], mark: str | None) -> str | None:
 def _namings(line: str, delimiter: str | None, width: int) -> Iterator[list[str]]:
     line = re.sub(r"^\s*(#+|%|!|//|VARIABLES\s*=)", "", line)
     if listed := _LISTED.search(line):
-        if 0 <= width - len(names := listed[1].split(",")) <= 1:
-            yield [""] * (width - len(names)) + list(map(key_of, names))
+        names = list(map(key_of, listed[1].split(",")))
+        names = ["node"] * (width > len(names) and not re.search("elem|node", names[0])) + names
+        yield from [names] * (len(names) == width)
         return
     words = re.findall(r'"[^"]*"|[^\s"]+(?: +(?:\([^()]*\)|\[[^][]*\]))?', line)
     ways = [_cells(line, delimiter)] if delimiter else []

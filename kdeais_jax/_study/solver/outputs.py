@@ -363,7 +363,7 @@ def _taken(
         raise ValueError("is empty")
     value: Value
     if take == "all":
-        value = values.item() if values.size == 1 else values if labels is None else Labelled(labels, values)
+        value = Labelled(labels, values) if labels else values.item() if values.size == 1 else values
     elif take in ("first", "last") and values.ndim > 1:
         value = values[_chosen(values, take)]
     else:

@@ -67,7 +67,8 @@ def _write_mesh(path: Path, mesh: Any, output: OutputSection, rows: Rows | None,
     """The map goes on the points or on the cells, as the output's field does."""
     sizes = [len(block.data) for block in mesh.cells]
     field = (output.columns or [FIELD])[0]
-    on_cells = field in mesh.cell_data or FIELD in mesh.cell_data or len(chances) != len(mesh.points)
+    is_named = (field in mesh.cell_data and field not in mesh.point_data) or FIELD in mesh.cell_data
+    on_cells = is_named or len(chances) != len(mesh.points)
     data = {FIELD: chances.reshape(len(chances), -1) if chances.ndim > 2 else chances}
     if rows is not None:
         labels = np.concatenate(mesh.cell_data[rows.name]) if on_cells else mesh.point_data[rows.name]

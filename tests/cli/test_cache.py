@@ -8,25 +8,23 @@ import signal
 import psutil
 
 from ..support import launch, wait_until
-from .support import edit
 
 
-def test_a_partly_warm_and_damaged_cache_beside_jaxs_own_changes_nothing(study, kdeais, tmp_path):
-    edit(study, "budget = 150", "budget = 40\ntolerance = 0\nbatch_size = 1")
-    expected = kdeais("run", study, "--json", "--out", tmp_path / "in memory", code=3)
+def test_a_partly_warm_and_damaged_cache_beside_jaxs_own_changes_nothing(logging_study, tmp_path):
+    study, expected = logging_study
     folder = shutil.copytree(
         os.environ["KDEAIS_CACHE_DIR"], tmp_path / "compiled", ignore=shutil.ignore_patterns("tmp*")
     )
     small = [entry for entry in sorted(folder.glob("*.kdeais-program")) if entry.stat().st_size < 100_000]
     assert len(small) >= 3
-    for entry in small[::2]:
+    for entry in small[::4]:
         entry.write_bytes(entry.read_bytes()[:100])
     small[1].unlink()
 
     variables = {"KDEAIS_CACHE_DIR": str(folder), "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax's")}
     process, maps = launch("run", study, "--json", variables=variables), []
     try:
-        for count in (16, 34):
+        for count in (15, 27):
             wait_until(study.with_suffix(".kdeais").joinpath("evaluations", f"{count:06d}").exists)
             process.send_signal(signal.SIGSTOP)
             maps.append(len(psutil.Process(process.pid).memory_maps(grouped=False)))

@@ -41,7 +41,7 @@ def test_one_licence_the_users_threads_and_a_lost_scheduler(study, kdeais, monke
             hold.unlink()
 
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    patience = dask.config.set({"distributed.comm.timeouts.connect": "8s"})  # For each that tries to reconnect.
+    patience = dask.config.set({"distributed.comm.timeouts.connect": "4s"})  # For each that tries to reconnect.
     with patience, cluster_of(n_workers=1, threads_per_worker=3) as cluster:
         monkeypatch.setenv("OMP_NUM_THREADS", "6")
         edit(study, "workers = 4", setting := f'workers = 1\nscheduler = "{cluster.scheduler_address}"')

@@ -3,11 +3,14 @@
 import csv
 import io
 import json
+import re
+import runpy
 import shutil
-import subprocess
-import sys
 
+import numpy as np
 import pytest
+
+from kdeais_jax._study.study import Study
 
 from ..support import ROOT, needs, tail
 from .support import edit, example
@@ -72,11 +75,23 @@ def test_run_warns_as_check_does_and_keeps_the_warnings(tmp_path, kdeais):
 
 
 @needs("ngspice")
-def test_the_ngspice_example_agrees_with_the_circuits_equations(tmp_path, kdeais, no_diagnostics):
-    """Within the first buffer size, and with a tenth of the reference's sample."""
+def test_the_ngspice_example_agrees_with_the_circuits_equations(tmp_path, kdeais, capsys, no_diagnostics):
+    """At the medians and on each limit. P_F is of two capacitors alone, so that compiled code is shared."""
     folder = example("filter", tmp_path)
-    edit(folder / "reference.py", "range(100)", "range(10)")
-    edit(folder / "study.toml", "budget = 200", "budget = 52\ntolerance = 0")
-    printed = subprocess.run([sys.executable, folder / "reference.py"], capture_output=True, check=True).stdout
-    found = kdeais("run", folder / "study.toml", "--json", code=3)
-    assert found["probability"] == pytest.approx(float(printed.split()[0]), rel=0.05) and found["warnings"] == []
+    edit(folder / "reference.py", "range(100)", "range(1)")
+    equations, study = runpy.run_path(folder / "reference.py"), folder / "study.toml"
+    capsys.readouterr()
+    solver = Study.load(study).solver(tmp_path / "runs")
+    for id, u in enumerate([np.zeros(8), *equations["centres"]]):
+        found = solver(id, (equations["mean"] + equations["std"] * u).tolist())["output"]
+        low, _, peak = equations["margins"](u)[0]
+        assert found == pytest.approx({"corner": 9600 + low, "peak": 5.1 - peak}, rel=1e-4)
+
+    study.write_text(re.sub(r"(?m)^(R\d|C[12]) = .*mean = ([\d.]+).*", r"\1 = \2", study.read_text()))
+    edit(study, "budget = 200", "budget = 40")
+    grid = np.stack(np.meshgrid(*[np.linspace(-7, 7, 200)] * 2), axis=-1).reshape(-1, 2)
+    fails = (equations["margins"](np.pad(grid, [(0, 0), (6, 0)])) < 0).any(axis=1)
+    weights = np.exp(-np.sum(grid**2, axis=1) / 2)
+    found = kdeais("run", study, "--json")
+    assert found["probability"] == pytest.approx(np.average(fails, weights=weights), rel=0.05)
+    assert found["warnings"] == []

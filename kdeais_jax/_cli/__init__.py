@@ -40,16 +40,6 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str, *shared: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        if name in ("demo", "replicate"):
-            own = ", FILE.py:problem, or STUDY.toml" * (name == "replicate")
-            meaning = f"a benchmark (default: cantilever){own}"
-            sub.add_argument("name", nargs="?", default="cantilever", metavar="NAME", help=meaning)
-            if own:
-                meaning = "all, or with commas between: default, paper, gpais, two_stage, monte_carlo"
-                sub.add_argument("--method", metavar="METHODS", help=meaning)
-            else:
-                sub.add_argument("--method", choices=["default", "paper"], default="default")
-            sub.add_argument("--budget", type=int, metavar="N", help="the most evaluations to spend on a run")
         if "study" in shared:
             sub.add_argument("study", type=Path, metavar="STUDY.toml")
             sub.add_argument("--out", type=Path, metavar="DIR", help="the output folder (default: STUDY.kdeais)")
@@ -60,9 +50,16 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     demo = command("demo", "solve a benchmark problem, and compare with its reference", "json")
+    replicate = command("replicate", "compare methods over many seeds: bias, spread, coverage, evaluations", "json")
+    for sub, others in ((demo, ""), (replicate, ", FILE.py:problem, or STUDY.toml")):
+        meaning = f"a benchmark (default: cantilever){others}"
+        sub.add_argument("name", nargs="?", default="cantilever", metavar="NAME", help=meaning)
+        sub.add_argument("--budget", type=int, metavar="N", help="the most evaluations to spend on a run")
+    demo.add_argument("--method", choices=["default", "paper"], default="default")
     demo.add_argument("--seed", type=int, default=0, metavar="N")
     demo.add_argument("--plot", type=Path, metavar="FILE", help="save a picture of the run")
-    replicate = command("replicate", "compare methods over many seeds: bias, spread, coverage, evaluations", "json")
+    meaning = "all, or with commas between: default, paper, gpais, two_stage, monte_carlo"
+    replicate.add_argument("--method", metavar="METHODS", help=meaning)
     replicate.add_argument("--seeds", type=int, default=10, metavar="N")
     replicate.add_argument("--precision", choices=["float64", "float32"])
     replicate.add_argument("--reference", type=float, metavar="P", help="the true P_F of a problem of your own")

@@ -31,15 +31,11 @@ def demo(arguments: Namespace) -> int:
     limit_state: Any = benchmark.problem.limit_state
     problem = replaced(benchmark.problem, limit_state=jax.jit(limit_state))
     result = estimate(problem, config=config, seed=arguments.seed)
+    run = analysis_of(result)
     if arguments.json:
-        print(
-            json.dumps(
-                summary.headline(analysis_of(result)) | {"name": benchmark.name, "reference": benchmark.reference},
-                indent=2,
-            )
-        )
+        print(json.dumps(summary.headline(run) | {"name": benchmark.name, "reference": benchmark.reference}, indent=2))
     else:
-        print(f"{'Benchmark':<21}{benchmark.name}\n{summary.text(analysis_of(result), benchmark.reference)}")
+        print(f"{'Benchmark':<21}{benchmark.name}\n{summary.text(run, benchmark.reference)}")
     return _plot(result, arguments.plot)
 
 
@@ -69,18 +65,14 @@ def device(arguments: Namespace) -> int:
     from .device import compare_with_cpu
 
     found = compare_with_cpu(arguments.precision)
-    print(
-        json.dumps(found, indent=2)
-        if arguments.json
-        else "\n".join(f"{name:<24}{value}" for name, value in found.items())
-    )
+    lines = (f"{name:<24}{value}" for name, value in found.items())
+    print(json.dumps(found, indent=2) if arguments.json else "\n".join(lines))
     return CONVERGED if found["agrees"] else NOT_CONVERGED
 
 
 def init(arguments: Namespace) -> int:
-    study = (
-        arguments.study / "study.toml" if arguments.study.is_dir() or not arguments.study.suffix else arguments.study
-    )
+    study = arguments.study
+    study = study / "study.toml" if study.is_dir() or not study.suffix else study
     if study.exists():
         raise ValueError(f"{study} exists already. Name another file.")
     study.parent.mkdir(parents=True, exist_ok=True)

@@ -12,7 +12,6 @@ from .._methods.subproblems import Reliability
 from .._problem.family import Box
 from .._problem.parameters import Parameter
 from .analysis.dossier import Dossier
-from .analysis.unanswered import has_region
 from .figures import canvas, question_plots
 from .report.reportable import Reportable
 from .result import Result, analysis_of, outcome_of
@@ -175,7 +174,7 @@ class Design(Reportable):
         run, targets = analysis_of(self.result), "targets" if self._goals[1:] else "target"
         misses = [f"{g.label} is {g.figures} against {g.max_probability:.4g}" for g in self._goals if not g.is_met]
         unmet = listed(misses) if misses else ""
-        is_open = has_region(run) and run.outcome.problem.failed_evaluations == "unknown"
+        is_open = run.has_crash_region and run.outcome.problem.failed_evaluations == "unknown"
         advice = "Raise the tolerance." if self._is_finished else "Raise the budget."
         if is_open:
             advice = (

@@ -141,7 +141,7 @@ class Result(Node, Reportable):
         probability, if that axis is time. The ``name`` may be left out if only one output is an array.
         """
         run = analysis_of(self)
-        labels = run.limits.labels(run.num_outputs)
+        labels = run.labels
         arrays = {labels[k]: k for k in run.fitted.data.arrays}
         if not arrays or (name in labels and name not in arrays):
             hint = ' To have a list of them taken as one array, return it by name, as {"stress": values}.'

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._drivers.answers import Form
+from .._drivers.answers import Form, labelled_in
 from .._drivers.loop import SolverError
 from .._jax.compiling import numerics
 from .._problem.family import Box
@@ -27,6 +27,7 @@ from .file.words import in_study_words
 from .solver.fields import SCORES, Spread
 from .solver.outputs import Reading, named
 from .solver.solver import Solver
+from .store.maps import indexing_of
 from .study import Study
 
 # An input that changes sign within this many deviations of its median is meant to.
@@ -67,6 +68,7 @@ def check(
     limits, returned = limits_of(study.middle), named(list(study.units), [one.value for one in found.readings])
     form = Form(limits)
     form.limited_rows = limited_rows(study.file)
+    form.rows = {name: array.rows for name, array in labelled_in(returned).items()}
     with in_study_words():
         answer = form.answer(returned)
     if (output := answer.values) is None:
@@ -81,7 +83,8 @@ def check(
         name, margins = limits.labels(len(output))[k], limits.of_entries(k, array, array.shape).nearest
         place = [int(i) for i in np.unravel_index(np.nanargmin(margins), array.shape)]
         shown = "the margin of its worst entry" if k in limits.bounds else "its worst entry"
-        say(f"{name} is an array of shape {array.shape}. Shown is {shown}: {array[*place]:.8g} at {place}.")
+        where = indexing_of(study.file, form, name).words(place)
+        say(f"{name} is an array of shape {array.shape}. Shown is {shown}: {array[*place]:.8g} at {where}.")
     if isinstance(study.cost, str) and study.cost not in limits.labels(len(output)):
         cost = with_unit(f"{returned[study.cost]:.8g}", study.units[study.cost])
         say(f"\nThe cost, {study.cost}, is {cost}.")

@@ -10,7 +10,6 @@ import numpy as np
 from .._drivers.logbook import Point
 from .._drivers.loop import Loop
 from .._results.analysis import unanswered
-from .._results.analysis.arrays import Indexing
 from .._results.analysis.dossier import Dossier
 from .._results.curve import Curve, result_of
 from .._results.design import Design
@@ -21,6 +20,7 @@ from .file.words import study_words
 from .guards import run as guards
 from .report.readings import Readings
 from .store.folder import stored_study
+from .store.maps import indexing_of
 from .store.record import cost_changes, provenance_of, record_of, solver_changes
 
 _CAUSE_WIDTH = 200
@@ -49,11 +49,8 @@ class Standing:
         self._warnings = [*provenance.warnings, *solver_changes(folder), *cost_changes(folder, self.study)]
         self._findings = guards.findings(session, self.study, self.unused_inputs)
         self._confirmations = session.confirmations
-        self._indexings = {
-            name: Indexing(rows.name, rows.labels, rows.is_axis, [str(column) for column in output.columns or ()])
-            for name, output in (self.study.file.outputs or {}).items()
-            if (rows := session.book.form.rows_of(name))
-        }
+        form = session.book.form
+        self._indexings = {name: indexing_of(self.study.file, form, name) for name in self.study.file.outputs or ()}
         self._contradictions = [warning for one in self._confirmations for warning in one.warnings]
         self._warnings += [*map(str, self._findings), *self._contradictions]
 

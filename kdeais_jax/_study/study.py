@@ -23,6 +23,7 @@ from .._problem.own import apart
 from .._problem.parameters import Parameter, parameters_in
 from .._problem.problem import Problem, joint_of, limits_of
 from .._results.text.choices import Choices, Value, shown
+from .._results.text.criterion import listed
 from .file.data import read_files
 from .file.distributions import constant_of, options_of, truncation
 from .file.inputs import Found
@@ -162,10 +163,13 @@ class Study:
         """A sentence for each output that is not given as the solver gave it."""
         return [
             f"Here {name} is the excess over its limit: the solver's value "
-            + " or ".join(f"{side} {limit}" for side, limit in output.input_limits.items())
+            + " or ".join(
+                f"{side} {f'column {listed(map(str, limit))}' if isinstance(limit, list) else limit}"
+                for side, limit in limits.items()
+            )
             + " is a failure."
             for name, output in (self.file.outputs or {}).items()
-            if output.input_limits
+            if (limits := output.input_limits or output.own_limits)
         ]
 
     @property

@@ -2,11 +2,13 @@
 
 import csv
 import io
+import re
 
 import numpy as np
 import pytest
 from scipy import stats
 
+from kdeais_jax._problem.problem import limits_of
 from kdeais_jax._study.store.folder import inspected
 from kdeais_jax._study.study import Study
 
@@ -74,6 +76,11 @@ def test_limits_that_are_refused(study, table, message):
         Study.load(study)
 
 
+def test_a_column_of_limits_holds_for_each_group_of_a_pattern(study):
+    edit(study, 'column = "s"', r"pattern = '(?P<node>\d+) (\S+) (\S+)'")
+    assert limits_of(Study.load(study).problem).ends(0)[1].tolist() == ALLOWED[:, None].tolist()
+
+
 def test_tell_takes_an_array_as_the_name_of_its_file(study, kdeais, tmp_path):
     first, second, *_ = csv.DictReader(io.StringIO(kdeais("ask", study)))
     values = stress(float(first["a"]), float(first["b"]))
@@ -89,9 +96,9 @@ def test_tell_takes_an_array_as_the_name_of_its_file(study, kdeais, tmp_path):
     assert point.output == pytest.approx([np.min(ALLOWED - values)])
 
 
-def test_a_killed_study_repeats_nothing_and_maps_each_node(study, kdeais):
+def test_a_killed_study_repeats_nothing_and_maps_each_node(study, kdeais, no_diagnostics):
     edit(study, "[run]", SIMULATOR + "[run]")
-    assert "an array of shape (100,)" in kdeais("check", study)
+    assert re.search(r"an array of shape \(100,\).* at node 1\.", kdeais("check", study))
     (finished := study.with_name("finished")).unlink()
     for count in (3, 11):
         process = launch("run", study)
@@ -106,7 +113,7 @@ def test_a_killed_study_repeats_nothing_and_maps_each_node(study, kdeais):
     np.testing.assert_allclose(chances, stats.norm.sf(ALLOWED), rtol=0.1)
 
 
-def test_a_map_goes_back_on_the_cells_of_its_mesh(tmp_path, kdeais):
+def test_a_map_goes_back_on_the_cells_of_its_mesh(tmp_path, kdeais, no_diagnostics):
     import meshio
 
     # It has as many cells as the other study has nodes, so that they share compiled code.

@@ -22,9 +22,9 @@ def response(x, angles=ANGLES):
 
 
 def solver(x):
-    """The last column never moves, and one entry never has a value."""
+    """The last column never moves, one entry never has a value, and one only at times."""
     sway = np.outer(response(x), [*SIZES, 0])
-    sway[3, 2] = np.nan
+    sway[3, 2], sway[4, 2] = np.nan, 0 if x[1] > 0 else np.nan
     return {"sway": sway, "drift": x[0]}
 
 
@@ -38,6 +38,10 @@ def test_each_entry_has_its_own_probability_on_both_sides(result):
     np.testing.assert_allclose(found[:, :2], tail(HIGH / np.abs(SIZES)) + tail(-LOW / np.abs(SIZES)), rtol=0.02)
     assert not found[:, 2].any()
     np.testing.assert_array_equal(result.probability_map(), found)
+
+
+def test_the_status_counts_the_evaluations_that_lack_an_entry(result):
+    assert f"In {np.sum(result.x[:, 1] <= 0)} of the evaluations sway is NaN at entries" in result.status
 
 
 def test_the_cumulative_map_is_the_first_passage(result):

@@ -9,6 +9,8 @@ import shutil
 
 import pytest
 
+from kdeais_jax._results.analysis.confirmation import CheckedOutput, Confirmation
+from kdeais_jax._results.analysis.dossier import Dossier
 from kdeais_jax._results.figures import canvas
 from kdeais_jax._results.report import cells
 from kdeais_jax._study.actions import publish
@@ -168,3 +170,9 @@ def test_a_report_from_python_and_its_short_form(finished, tmp_path):
     assert "Reliability index, β 3.18" in words("<body>" + result._repr_html_())
     with pytest.raises(ValueError, match="does not exist"):
         result.report(tmp_path / "nowhere" / "page.html")
+
+
+def test_a_run_at_a_design_point_is_not_taken_for_the_one_at_the_medians(finished):
+    only = Confirmation("design point 1", 1, None, {"gap": CheckedOutput(0.5, 0.5, 0, True)})
+    (found,) = Dossier(finished[1].dossier.run, confirmations=[only]).at_medians
+    assert found.value == pytest.approx(5, abs=0.05)

@@ -58,7 +58,7 @@ def critical_entries(run: Analysis, output: int, indexing: Indexing) -> list[Cri
 
 def deciding_region(run: Analysis, output: int) -> int | None:
     """The largest failure region in which this output breaks a limit."""
-    name = run.limits.labels(run.num_outputs)[output]
+    name = run.labels[output]
     for number, region in enumerate(run.regions[:_SEARCHED_REGIONS] if facts.is_explained(run) else ()):
         if any(breach.output == name for breach in facts.broken_at(run, region)):
             return number

@@ -58,7 +58,7 @@ def places(run: Analysis) -> dict[str, Float[np.ndarray, " d"]]:
 
 def compared(run: Analysis, x: np.ndarray, outputs: np.ndarray | None) -> dict[str, CheckedOutput]:
     (means, stds), seen, found = run.predict(x), run.outcome.evaluations.outputs, {}
-    for k, name in enumerate(run.limits.labels(run.num_outputs)):
+    for k, name in enumerate(run.labels):
         value, agrees = None if outputs is None else float(outputs[k]), None
         is_flat = run.traits.is_binary[k] or (run.traits.is_censored[k] and np.any(seen[:, k] == value))
         if value is not None and not is_flat:

@@ -38,15 +38,14 @@ class Dossier:
         self.run, self.units, self.warnings = run, units or {}, list[str]()
         self.choices = choices or choices_of(run)
         self.ids = ids or range(1, run.outcome.evaluations.size + 1)
-        self.outputs = run.limits.labels(run.num_outputs)
         self.breaches = breaches(run.limits, run.num_outputs)
         self.criterion = criterion(run.limits, run.num_outputs, self.units, run.shapes)
         self.correlations = facts.correlations(run)
         self.failures = facts.failures(run, self.ids)
-        self.indexings = {k: (indexings or {}).get(self.outputs[k], arrays.Indexing()) for k in run.shapes}
+        self.indexings = {k: (indexings or {}).get(self.run.labels[k], arrays.Indexing()) for k in run.shapes}
 
         self.confirmations = list(confirmations)
-        solved = confirmations[0].values if confirmations else None
+        solved = next((one.values for one in confirmations if one.place == confirmation.MEDIANS), None)
 
         self.at_medians = self._tried("The outputs at the medians", lambda: facts.at_medians(run, solved))
         self.fits = self._tried("The leave-one-out errors", lambda: facts.fits(run))
@@ -112,7 +111,7 @@ class Dossier:
                 for place, law in samples_of(run.joint).items()
             },
             "criterion": self.criterion,
-            "outputs": {name: self._output(k) for k, name in enumerate(self.outputs)},
+            "outputs": {name: self._output(k) for k, name in enumerate(self.run.labels)},
             "failures": self.failures,
             "history": run.outcome.history,
             "warnings": self.warnings,
@@ -139,7 +138,7 @@ class Dossier:
         return found | {"point": shown(self.choices, region.point), "breaks": _at(self.broken, index)}
 
     def _output(self, k: int) -> dict[str, Any]:
-        name = self.outputs[k]
+        name = self.run.labels[k]
         limits = {
             breach.side: {"value": breach.limit}
             | (asdict(self.exposures[i]) if self.exposures else {"share": None, "derivative": None})

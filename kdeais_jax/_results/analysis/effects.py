@@ -108,7 +108,7 @@ def carried(probability: float, linear_change: float) -> float:
 
 def limit_effects(run: Analysis, exposures: Sequence[Exposure]) -> list[tuple[Breach, float, float]]:
     """Each limit that matters, with its `limit_effect`. The derivative of any other is mostly its integral's noise."""
-    found, names = [], run.limits.labels(run.num_outputs)
+    found, names = [], run.labels
     for breach, one in zip(breaches(run.limits, run.num_outputs), exposures, strict=False):
         if one.share >= NOTABLE_SHARE and one.derivative and math.isfinite(one.derivative):
             rise, change = limit_effect(one.share * run.outcome.answer.probability, one.derivative)

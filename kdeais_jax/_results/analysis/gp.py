@@ -58,15 +58,7 @@ def roughness(fitted: Fitted, output: int) -> float:
     return float(np.median(np.abs(errors[is_value])) / (values[is_value].std() or 1))
 
 
-def models_crashes(fitted: Fitted) -> bool:
-    return fitted.surrogate.models_crashes
-
-
-def has_crash_region(fitted: Fitted) -> bool:
-    return bool(fitted.surrogate.models_crashes and fitted.surrogate.crashes_have_region)
-
-
-def learnt_rows(fitted: Fitted, num_outputs: int) -> Bool[np.ndarray, " n"]:
+def learnt_rows(fitted: Fitted) -> Bool[np.ndarray, " n"]:
     """Of the padded data."""
     return np.logical_and.reduce([np.isfinite(output.gp.sites.variance) for output in fitted.surrogate.outputs])
 

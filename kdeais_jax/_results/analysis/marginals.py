@@ -44,6 +44,11 @@ class Marginal:
         return low, high
 
     @property
+    def bulk(self) -> np.ndarray:
+        """The quantiles at 5%, 50% and 95%."""
+        return self.at([-1.6448536, 0, 1.6448536])
+
+    @property
     def spread(self) -> float:
         """Half the range from 16% to 84%."""
         return float(self.at(1) - self.at(-1)) / 2

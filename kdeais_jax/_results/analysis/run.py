@@ -69,6 +69,7 @@ class Analysis:
         self.outcome, self.names = outcome, outcome.problem.names
         self.joint, self.limits = joint_of(outcome.problem), limits_of(outcome.problem)
         self.num_outputs = outcome.evaluations.outputs.shape[1]
+        self.labels = self.limits.labels(self.num_outputs)
         self.has_surrogate = outcome.findings.fitted is not None
         self._maps: dict[int, maps.Maps] = {}
 
@@ -90,6 +91,10 @@ class Analysis:
     @cached_property
     def traits(self) -> gp.Traits:
         return gp.traits(self.fitted, self.num_outputs)
+
+    @property
+    def has_crash_region(self) -> bool:
+        return bool(self.fitted.surrogate.models_crashes and self.fitted.surrogate.crashes_have_region)
 
     @cached_property
     def boundary(self) -> boundary.Boundary:
@@ -134,7 +139,7 @@ class Analysis:
     @cached_property
     def output_kinds(self) -> dict[str, list[str]]:
         found = {}
-        for k, name in enumerate(self.limits.labels(self.num_outputs)):
+        for k, name in enumerate(self.labels):
             kind, column = gp.Traits(*(trait[k] for trait in self.traits)), self.outcome.evaluations.outputs[:, k]
             num_values = len(np.unique(column[np.isfinite(column)]))
             words = {
@@ -154,7 +159,7 @@ class Analysis:
         """Whether the noise's log differs between the points by more than fitting its trends to chance would give."""
         with self.numerics():
             logs = np.asarray(gp.log_noise(self.surrogate, self.fitted.data.u))[output]
-        logs, num_trends = logs[gp.learnt_rows(self.fitted, self.num_outputs)], 2 * len(self.joint.random) + 2
+        logs, num_trends = logs[gp.learnt_rows(self.fitted)], 2 * len(self.joint.random) + 2
         return bool(2 * len(logs) * logs.var() > num_trends + 3 * (2 * num_trends) ** 0.5)
 
     @property
@@ -248,7 +253,7 @@ class Analysis:
     def leave_one_out(self) -> LeaveOneOut:
         with self.numerics():
             margins, errors = (np.asarray(table)[:, : self.num_outputs] for table in gp.cross_validate(self.surrogate))
-        used = gp.learnt_rows(self.fitted, self.num_outputs)
+        used = gp.learnt_rows(self.fitted)
         return LeaveOneOut(
             actual=np.asarray(self.fitted.data.outputs)[used],
             predicted=self.limits.outputs(margins[used]),

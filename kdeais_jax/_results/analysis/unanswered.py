@@ -13,7 +13,6 @@ from ..._estimators.integration import integrate
 from ..._jax.compiling import compiled
 from ..._surrogate.system import Surrogate
 from ..text.choices import Choices, Value
-from . import gp
 from .run import Analysis
 
 # The readings are quoted to two digits, which this relative error and a quarter of a million points at most allow.
@@ -61,17 +60,13 @@ class Counting:
     where: Place | None
 
 
-def has_region(run: Analysis) -> bool:
-    return gp.has_crash_region(run.fitted)
-
-
 def counting(run: Analysis, choices: Mapping[str, Choices] | None = None) -> Counting | None:
     """None if every evaluation gave an answer."""
     silent, x = run.outcome.unanswered, run.outcome.evaluations.x
     if not silent.any():
         return None
     share = most = least = None
-    if has_region(run):
+    if run.has_crash_region:
         with run.numerics():
             most, own, least = (
                 float(integrate(reading, run.fitted.mixture, _SEED, _PRECISION, _MAX_REPLICATES).value)
@@ -80,7 +75,7 @@ def counting(run: Analysis, choices: Mapping[str, Choices] | None = None) -> Cou
         share = min(max(1 - least / own, 0.0), 1.0) if own > 0 else None
     return Counting(
         counted_as=run.outcome.problem.failed_evaluations,
-        has_region=has_region(run),
+        has_region=run.has_crash_region,
         share=share,
         probability_if_failures=most,
         probability_if_safe=least,
@@ -90,7 +85,7 @@ def counting(run: Analysis, choices: Mapping[str, Choices] | None = None) -> Cou
 
 def in_region(run: Analysis, u: Float[np.ndarray, "m d"]) -> Bool[np.ndarray, " m"]:
     """Whether the surrogate expects no answer at each point."""
-    if not has_region(run):
+    if not run.has_crash_region:
         return np.zeros(len(u), bool)
     with run.numerics():
         return np.asarray(_readings_differ(run.surrogate.reading(1), run.surrogate.reading(-1), u))

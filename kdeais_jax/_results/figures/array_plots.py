@@ -8,7 +8,7 @@ import numpy as np
 
 from ..analysis.arrays import Indexing, deciding_region
 from ..analysis.run import Analysis
-from ..text.criterion import Units
+from ..text.criterion import Units, titled
 from . import canvas
 from .canvas import BLUE, COLOURS, GREY, RED
 
@@ -33,7 +33,7 @@ def panels(run: Analysis, output: int, indexing: Indexing, units: Units) -> list
 
 
 def probability_map(run: Analysis, axes: "Axes", *, output: int, indexing: Indexing) -> None:
-    maps, name = run.probability_maps(output), run.limits.labels(run.num_outputs)[output]
+    maps, name = run.probability_maps(output), run.labels[output]
     own = maps.own.reshape(len(maps.own), -1)
     rows, shown = indexing.rows(len(own)), np.flatnonzero(own.max(axis=0) > own.max() / 10**_DECADES)
     axes.set_title(f"Where {name} fails", parse_math=False)
@@ -75,7 +75,7 @@ def _image(axes: "Axes", rows: np.ndarray, own: np.ndarray) -> None:
 
 def response(run: Analysis, axes: "Axes", *, output: int, indexing: Indexing, units: Units, region: int) -> None:
     """Along the first axis, through the entry that is the worst there."""
-    point, name = run.design_points[region], run.limits.labels(run.num_outputs)[output]
+    point, name = run.design_points[region], run.labels[output]
     (values, usual), (deviations, _) = run.predict_array(output, np.array([point, 0 * point]))
     low, high = (np.broadcast_to(limit, values.shape) for limit in run.limits.ends(output))
     with np.errstate(all="ignore"):  # The worst has gone the largest part of its way from the medians to a limit.
@@ -98,7 +98,7 @@ def response(run: Analysis, axes: "Axes", *, output: int, indexing: Indexing, un
     title = f"{name} {indexing.column(column)}".strip()
     axes.set_title("Its likeliest failure")
     axes.set_xlabel(indexing.name, parse_math=False)
-    axes.set_ylabel(f"{title} ({units[name]})" if name in units else title, parse_math=False)
+    axes.set_ylabel(titled(title, units.get(name)), parse_math=False)
     canvas.legend_below(axes, keys + drawn)
 
 

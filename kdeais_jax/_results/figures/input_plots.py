@@ -14,7 +14,6 @@ from .canvas import BLUE, RED, legend_below
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SCORE_OF_95 = 1.6448536
 # More markers than this would hide each other.
 _MAX_POINTS = 20_000
 
@@ -27,7 +26,7 @@ def sample(run: Analysis, axes: "Axes", *, place: int, label: str) -> None:
 def field(run: Analysis, axes: "Axes", *, place: int, label: str) -> None:
     points, values = np.asarray(run.joint.fields[place].points), run.regions[0].point[run.names[place]]
     points = points[:, np.ptp(points, axis=0) > 0] if np.ptp(points, axis=0).any() else points[:, :1]
-    low, median, high = marginals(run)[place].at([-_SCORE_OF_95, 0, _SCORE_OF_95])
+    low, median, high = marginals(run)[place].bulk
     axes.set_title(f"{label} at the design point", parse_math=False)
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])

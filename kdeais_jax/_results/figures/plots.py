@@ -13,7 +13,7 @@ from ..analysis.arrays import Indexing
 from ..analysis.marginals import DiscreteMarginal, choices_of, marginals
 from ..analysis.run import Analysis
 from ..text.choices import MAX_LISTED, Choices
-from ..text.criterion import Units, breaches
+from ..text.criterion import Units, breaches, titled
 from . import array_plots, canvas, input_plots
 from .canvas import BLUE, COLOURS, DASHES, GREY, INK, PALE, RED, legend_below
 
@@ -39,7 +39,7 @@ def overview(run: Analysis) -> "Figure":
     panels: list[canvas.Panel] = [partial(convergence, run)]
     if has_boundary(run):
         choices = choices_of(run)
-        panels.append(partial(boundary, run, choices=choices, with_proposal=len(run.joint.random) == 2 and not choices))
+        panels.append(partial(boundary, run, choices, {}, 0, with_proposal=len(run.joint.random) == 2 and not choices))
     if facts.is_explained(run):
         fields = list(run.joint.fields)[:_MAX_CUTS] if run.regions else []
         panels += [partial(input_plots.field, run, place=place, label=run.names[place]) for place in fields]
@@ -59,7 +59,7 @@ def has_boundary(run: Analysis) -> bool:
 def boundary_panels(run: Analysis, choices: Mapping[str, Choices], units: Units) -> list[canvas.Panel]:
     """Among more than two inputs, a cut through each of the main design points."""
     count = min(max(len(run.regions), 1), _MAX_CUTS) if len(run.joint.random) > 2 else 1
-    return [partial(boundary, run, choices=choices, units=units, region=i) for i in range(count)]
+    return [partial(boundary, run, choices, units, i) for i in range(count)]
 
 
 def convergence(run: Analysis, axes: "Axes") -> None:
@@ -89,16 +89,16 @@ def leading_inputs(run: Analysis) -> list[int]:
 
 def boundary(
     run: Analysis,
+    choices: Mapping[str, Choices],
+    units: Units,
+    region: int,
     axes: "Axes",
     *,
-    choices: Mapping[str, Choices],
-    units: Units | None = None,
-    region: int = 0,
     with_proposal: bool = False,
 ) -> None:
     """The surrogate's failure domain over the leading inputs. The others stay at a region's design point."""
     if len(run.joint.random) == 1:
-        return _along_one_input(run, axes, units or {}, choices)
+        return _along_one_input(run, axes, units, choices)
     columns, is_whole = leading_inputs(run), len(run.joint.random) == 2
     points = np.array([found.x for found in run.regions] if facts.is_explained(run) else [])
     held = points[region] if len(points) else facts.medians(run)
@@ -112,7 +112,7 @@ def boundary(
         density = np.nan_to_num(run.density(run.fitted.proposal, grid), posinf=0)
         shades = np.sqrt(density / max(density.max(), 1e-300))
         axes.contourf(*sides, shades, np.linspace(0.05, 1, 9), cmap="Blues", vmax=1.4, zorder=0)
-    keys += _limit_lines(run, axes, sides, grid, units or {})
+    keys += _limit_lines(run, axes, sides, grid, units)
     if is_whole:
         keys += _evaluations(run, axes, run.outcome.evaluations.x[:, columns])
     keys += axes.plot(*facts.medians(run)[columns], "+", color=BLUE, ms=10, mew=1.8, zorder=4, label="medians")
@@ -198,7 +198,7 @@ def _along_one_input(run: Analysis, axes: "Axes", units: Units, choices: Mapping
     """With one random input the boundary is a few points, so draw the output that matters most against it."""
     (column,), x, outputs = run.joint.random, run.outcome.evaluations.x, run.outcome.evaluations.outputs
     k = int(np.argmax(run.component_shares))
-    name = run.limits.labels(run.num_outputs)[k]
+    name = run.labels[k]
     line = np.tile(facts.medians(run), (_GRID, 1))
     (side,), (line[:, column],) = _sides(run, [column], x)
     fails, height = run.soft_failure(line) > 0.5, axes.get_xaxis_transform()
@@ -214,7 +214,7 @@ def _along_one_input(run: Analysis, axes: "Axes", units: Units, choices: Mapping
     keys += _evaluations(run, axes, np.column_stack([x[:, column], heights]))
     axes.set_title("Boundary")
     _name_axis(axes.xaxis, run.names[column], line[:, column], choices.get(run.names[column]))
-    axes.set_ylabel(_titled(name, units), parse_math=False)
+    axes.set_ylabel(titled(name, units.get(name)), parse_math=False)
     legend_below(axes, keys)
 
 
@@ -230,7 +230,7 @@ def importances(run: Analysis, axes: "Axes") -> None:
 
 
 def cross_validation(run: Analysis, axes: "Axes", *, output: int, units: Units) -> None:
-    name, table = run.limits.labels(run.num_outputs)[output], run.leave_one_out
+    name, table = run.labels[output], run.leave_one_out
     actual, predicted = table.actual[:, output], table.predicted[:, output]
     limits = [value for k, _, value in run.limits.each(run.num_outputs) if k == output]
     distances = np.abs(actual - limits[0])
@@ -243,7 +243,7 @@ def cross_validation(run: Analysis, axes: "Axes", *, output: int, units: Units) 
         axes.axvline(value, color=RED, lw=0.8, ls="dashed")
         axes.axhline(value, color=RED, lw=0.8, ls="dashed")
     axes.plot(actual, predicted, ".", color=BLUE)
-    axes.set_title(_titled(name, units), parse_math=False, weight="bold")
+    axes.set_title(titled(name, units.get(name)), parse_math=False, weight="bold")
     axes.set(xlabel="solver", ylabel="surrogate, without that point")
 
 
@@ -253,7 +253,7 @@ def standardised_errors(run: Analysis, axes: "Axes", *, output: int) -> None:
     axes.plot(np.arange(1, len(errors) + 1), errors, ".", color=BLUE)
     axes.locator_params(axis="x", integer=True)
     axes.set(xlabel="evaluations, in order", ylabel="error / deviation")
-    name = run.limits.labels(run.num_outputs)[output]
+    name = run.labels[output]
     axes.set_title(f"{name[:_MAX_LABEL]}: {np.mean(np.abs(errors) <= 2):.0%} within 2", parse_math=False)
 
 
@@ -271,7 +271,8 @@ def unanswered_strips(
     groups = [(f"cause {number}", rows) for number, rows in enumerate(members[:_MARKED_CAUSES], 1)]
     if rest := [row for row in np.flatnonzero(silent).tolist() if not any(row in rows for _, rows in groups)]:
         groups.append(("other causes" if groups else "no answer", rest))
-    scores = np.array([law.scores(x[:, i]) for i, law in marginals(run).items()])
+    laws = marginals(run)
+    scores = np.array([law.scores(x[:, i]) for i, law in laws.items()])
     usual = scores[:, ~silent].mean(axis=1)
     apart = sum(np.abs(np.sum(scores[:, rows] - usual[:, None], axis=1)) for _, rows in groups)
     order = np.argsort(-apart)[:_MAX_STRIPS]
@@ -281,26 +282,19 @@ def unanswered_strips(
     for offset, ((label, rows), (marker, colour)) in zip(np.linspace(-0.27, 0.27, len(kinds)), kinds, strict=True):
         heights = np.repeat(np.arange(len(order)) + offset, len(rows))
         keys += axes.plot(scores[order][:, rows].ravel(), heights, marker, color=colour, ms=3.5, label=label)
-    laws = marginals(run)
-    for row, column in enumerate(list(laws)[i] for i in order):
-        if (
-            isinstance(law := laws[column], DiscreteMarginal)
-            and len(taken := np.unique(x[:, column]).tolist()) <= MAX_LISTED
-        ):
+    columns = [list(laws)[i] for i in order]
+    for row, column in enumerate(columns):
+        law, taken = laws[column], np.unique(x[:, column]).tolist()
+        if isinstance(law, DiscreteMarginal) and len(taken) <= MAX_LISTED:
             for number in taken:
                 word = f" {choices[run.names[column]].shown(number)}"[:_MAX_LABEL]
                 axes.text(float(law.scores(number)), row, word, va="center", size="x-small", parse_math=False)
     for row in range(0, len(order), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="#f1f3f6", lw=0, zorder=0)
-    names = [run.names[list(laws)[i]][:_MAX_LABEL] for i in order]
-    axes.set_yticks(range(len(order)), names, parse_math=False)
+    axes.set_yticks(range(len(order)), [run.names[i][:_MAX_LABEL] for i in columns], parse_math=False)
     axes.set(ylim=(len(order) - 0.5, -0.5), xlabel="normal score: deviations from the median")
     axes.legend(handles=keys, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), handletextpad=0)
 
 
 def strips_height(run: Analysis) -> float:
     return 0.7 + 0.36 * max(min(len(run.joint.axes), _MAX_STRIPS), 3)
-
-
-def _titled(name: str, units: Units) -> str:
-    return f"{name} ({units[name]})" if name in units else name

@@ -14,8 +14,6 @@ from ..analysis.unanswered import Condition
 from ..text import digits
 from ..text.choices import Choices, Value
 
-_SCORE_OF_95 = 1.6448536
-
 
 def probability(value: float, lower: float, upper: float) -> tuple[str, str]:
     """The estimate and its interval, or else a bound."""
@@ -73,7 +71,7 @@ def input_row(entry: Distribution, law: Marginal | None, choices: Choices | None
         return [described(entry) if law else f"the parameter “{parameters[0].name}”", "", "", ""]
     if law is None:
         return ["constant", "", as_given(choices.values[0] if choices else entry), ""]  # type: ignore[arg-type]
-    low, median, high = (input_value(law, choices, x) for x in law.at([-_SCORE_OF_95, 0, _SCORE_OF_95]))
+    low, median, high = (input_value(law, choices, x) for x in law.bulk)
     words = choices.words() if choices and repr(entry).startswith("Discrete") else described(entry)
     return [words, "", median, ""] if choices and choices.labels else [words, low, median, high]
 

@@ -17,7 +17,7 @@ def concerns(dossier: Dossier) -> Iterator[str]:
     from scipy.special import ndtr
 
     run = dossier.run
-    for name, found in zip(dossier.outputs, dossier.at_medians or (), strict=False):
+    for name, found in zip(run.labels, dossier.at_medians or (), strict=False):
         if found.breaks_limit:
             yield f"With every input at its median, {name} already breaks its limit. Check the side and the units."
     if run.outcome.stops_at_target and run.outcome.is_complete and not run.outcome.answer.converged:
@@ -36,7 +36,7 @@ def concerns(dossier: Dossier) -> Iterator[str]:
                 )
         if len(regions) > 1:
             yield f"It can fail in {len(regions)} regions, so no one set of design values covers all of P_F."
-    for name, fit in zip(dossier.outputs, dossier.fits or (), strict=False):
+    for name, fit in zip(run.labels, dossier.fits or (), strict=False):
         if (share := fit.share_within_two_deviations) is not None and share < _POOR_CALIBRATION:
             yield f"Only {share:.0%} of the leave-one-out errors of {name} lie within two deviations, against 95%."
     if run.has_surrogate and run.outcome.answer.verification is None:

@@ -56,6 +56,10 @@ def with_unit(number: str, unit: str | None) -> str:
     return f"{number} {unit}" if unit else number
 
 
+def titled(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
 def listed(words: Iterable[str]) -> str:
     *first, last = words
     return f"{', '.join(first)} and {last}" if first else last

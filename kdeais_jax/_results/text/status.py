@@ -1,12 +1,12 @@
 """How a run ended and what would help, in plain words."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..analysis import gp
 from ..analysis.run import Analysis
-from ..analysis.unanswered import has_region
 from .criterion import listed
 from .inputs import on_limits, on_samples
 
@@ -44,7 +44,21 @@ def verdict(run: Analysis) -> str:
 
 def remarks(run: Analysis) -> str:
     """On the evaluations, however the run ended."""
-    return " ".join(filter(None, [_unanswered(run), _on_the_limit(run), _findings(run), *on_limits(run), _idle(run)]))
+    found = [_unanswered(run), *_gaps(run), _on_the_limit(run), _findings(run), *on_limits(run), _idle(run)]
+    return " ".join(filter(None, found))
+
+
+def _gaps(run: Analysis) -> Iterator[str]:
+    """An entry that always is NaN has no value. One that is so at times may be where the solver broke down."""
+    for k, shape in run.shapes.items():
+        (low, high), data = run.limits.ends(k), run.fitted.data
+        missing = np.isnan(np.asarray(data.arrays[k]))[np.asarray(data.answered)]
+        missing &= ~missing.all(axis=0) & (np.isfinite(low) | np.isfinite(high))
+        if count := missing.reshape(-1, math.prod(shape)).any(axis=1).sum():
+            yield (
+                f"In {count} of the evaluations {run.labels[k]} is NaN at entries that have a value in others. That "
+                "counts as no breach: if it is one, give a value beyond the limit."
+            )
 
 
 def _idle(run: Analysis) -> str:
@@ -61,7 +75,7 @@ def _ending(run: Analysis) -> str:
     count, upper, tolerance = outcome.evaluations.size, answer.interval.upper, float(outcome.tolerance)
     width, check = relative_half_width(answer.probability, *answer.interval), answer.verification
     has_gaps = outcome.unanswered.any()
-    if has_gaps and run.has_surrogate and not gp.models_crashes(run.fitted) and upper == 1:
+    if has_gaps and run.has_surrogate and not run.fitted.surrogate.models_crashes and upper == 1:
         return (
             "The limit state gave no number at some points, which this compiled run was not set up "
             'for. Use estimate, or give the problem failed_evaluations="failure" or "safe".'
@@ -95,7 +109,11 @@ def _ending(run: Analysis) -> str:
         return f"Converged: the interval is within {100 * tolerance:g}% of the estimate.{advice}"
     if not outcome.stops:
         return f"Spent all {count} evaluations: this method has no stopping rule, and its interval is only a guide."
-    if has_region(run) and outcome.problem.failed_evaluations == "unknown" and (answer.finished or width > tolerance):
+    if (
+        run.has_crash_region
+        and outcome.problem.failed_evaluations == "unknown"
+        and (answer.finished or width > tolerance)
+    ):
         return (
             f"Not converged: the solver gave no answer at {outcome.unanswered.sum()} of {count} points. The interval "
             "spans the case where all of their region fails, and the case where none of it does. Mend the solver "
@@ -151,7 +169,7 @@ def _unanswered(run: Analysis) -> str:
 
 
 def _on_the_limit(run: Analysis) -> str:
-    outputs, names = run.outcome.evaluations.outputs, run.limits.labels(run.num_outputs)
+    outputs, names = run.outcome.evaluations.outputs, run.labels
     for limit in run.limits.each(run.num_outputs):
         column = outputs[:, limit.output]
         on, beyond = (
@@ -183,7 +201,7 @@ def _findings(run: Analysis) -> str:
 
 def _worst_of_many(run: Analysis) -> str:
     """A maximum has a kink wherever its worst member changes, and so stays hard to predict. Each member is smooth."""
-    answer, names = run.outcome.answer, run.limits.labels(run.num_outputs)
+    answer, names = run.outcome.answer, run.labels
     if answer.is_narrow or run.fitted.data.size < _ENOUGH_TO_JUDGE or not run.outcome.stops:
         return ""
     errors = {k: gp.roughness(run.fitted, k) for k in range(run.num_outputs) if k not in run.shapes}

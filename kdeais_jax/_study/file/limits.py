@@ -1,5 +1,6 @@
 """The limits under [outputs.NAME] as the problem takes them. Those of an array may come from a file."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -43,8 +44,9 @@ def limit_of(name: str, output: OutputSection, side: str, parameters: Parameters
     except (TypeError, ValueError):
         raise ValueError(f"[outputs.{name}] {side} must be numbers, in lists of one length.") from None
     values = np.where(np.isnan(values), -np.inf if side == "below" else np.inf, values)
-    # A file's one column holds for each of the output's columns.
-    has_several = len(output.columns or ()) > 1 and not output.equivalent
+    # A file's one column holds for each of the output's columns or groups.
+    count = re.compile(output.pattern).groups - (output.along is not None) if output.pattern else 0
+    has_several = max(count, len(output.columns or ())) > 1 and not output.equivalent
     return values[:, None] if limit.file and values.ndim == 1 and has_several else values
 
 

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._drivers.answers import Form
 from ..._drivers.labelled import Labelled, Rows
 from ..._drivers.logbook import Logbook
+from ..._results.analysis.arrays import Indexing
 from ..._results.result import Result
 from ..file.outputs import OutputSection
 from ..file.schema import StudyFile
@@ -22,35 +24,52 @@ MAPS = "maps"
 FIELD = "failure_probability"
 
 
+def indexing_of(file: StudyFile, form: Form, name: str) -> Indexing:
+    """The same in `check`, the report and the map's file."""
+    columns = [str(column) for column in _output(file, name).columns or ()]
+    if rows := form.rows_of(name):
+        return Indexing("label" if rows.name.lstrip("-").isdigit() else rows.name, rows.labels, rows.is_axis, columns)
+    return Indexing(is_ordered=not _mesh_file(file, name), columns=columns)
+
+
+def _output(file: StudyFile, name: str) -> OutputSection:
+    return (file.outputs or {}).get(name, OutputSection())
+
+
+def _mesh_file(file: StudyFile, name: str) -> str | None:
+    """If the output is a whole field of a mesh."""
+    output = _output(file, name)
+    source = output.file or (file.simulator and file.simulator.output_file) or ""
+    return source if is_mesh(source) and output.take in (None, "all") else None
+
+
 def write_maps(folder: Path, file: StudyFile, book: Logbook, result: Result) -> None:
     names = book.form.limits.labels(book.num_components or 1)
     for name in (names[k] for k in book.form.shapes):
-        output, rows = (file.outputs or {}).get(name, OutputSection()), book.form.rows_of(name)
+        indexing, source = indexing_of(file, book.form, name), _mesh_file(file, name)
         chances, stem = np.asarray(result.probability_map(name)), re.sub(r"[^\w.-]", "_", name)
         stem += f"_{names.index(name)}" * (stem != name)
         (folder / MAPS).mkdir(exist_ok=True)
-        source = output.file or (file.simulator and file.simulator.output_file) or ""
-        is_field = is_mesh(source) and output.take in (None, "all")
-        mesh = _mesh(folder, source, book, folder / MAPS / f"{stem}.vtu") if is_field else None
+        mesh = _mesh(folder, source, book, folder / MAPS / f"{stem}.vtu") if source else None
         if mesh is not None:
-            _write_mesh(folder / MAPS / f"{stem}.vtu", mesh, output, rows, chances)
+            _write_mesh(folder / MAPS / f"{stem}.vtu", mesh, _output(file, name), book.form.rows_of(name), chances)
         elif chances.ndim > 2:
             np.save(buffer := io.BytesIO(), chances)
             write_atomically(folder / MAPS / f"{stem}.npy", buffer.getvalue())
         else:
             maps = {FIELD: chances}
-            maps |= {"cumulative": result.probability_map(name, cumulative=True)} if rows and rows.is_axis else {}
-            write_atomically(folder / MAPS / f"{stem}.csv", _table(maps, output, rows))
+            maps |= {"cumulative": result.probability_map(name, cumulative=True)} if indexing.is_ordered else {}
+            write_atomically(folder / MAPS / f"{stem}.csv", _table(maps, indexing))
 
 
-def _table(maps: dict[str, np.ndarray], output: OutputSection, rows: Rows | None) -> str:
+def _table(maps: dict[str, np.ndarray], indexing: Indexing) -> str:
     shape = maps[FIELD].shape
-    parts = output.columns if len(output.columns or ()) == shape[-1] else range(1, shape[-1] + 1)
-    header = [f"{kind} {part}".strip() for kind in maps for part in (parts or () if len(shape) > 1 else [""])]
-    labels = np.arange(1, shape[0] + 1) if rows is None else rows.labels
+    parts = indexing.columns if len(indexing.columns) == shape[-1] else range(shape[-1])
+    header = [f"{kind} {part}".strip() for kind in maps for part in (parts if len(shape) > 1 else [""])]
+    labels = indexing.rows(shape[0])
     body = np.column_stack([np.reshape(values, (shape[0], -1)) for values in maps.values()]).tolist()
     cells = ([int(label) if label % 1 == 0 else label, *row] for label, row in zip(labels.tolist(), body, strict=True))
-    return as_csv([rows.name if rows else "row", *header], cells)
+    return as_csv([indexing.name, *header], cells)
 
 
 def _mesh(folder: Path, source: str, book: Logbook, earlier_map: Path) -> Any:

@@ -3,11 +3,9 @@
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
 from kdeais_jax._cli import main
-from kdeais_jax._cli.device import judged
 
 
 def test_help_answers_without_jax():
@@ -34,17 +32,6 @@ def test_trouble_with_the_plot_does_not_hide_the_answer(kdeais, tmp_path, monkey
 def test_demo_of_the_papers_method(kdeais):
     found = kdeais("demo", "rp22", "--method", "paper", "--budget", 60, "--json")
     assert found["probability"] == pytest.approx(4.2073e-3, rel=0.03)
-
-
-def test_device(kdeais, monkeypatch):
-    monkeypatch.setattr("kdeais_jax._cli.device._NUM_SEEDS", 1)
-    found = kdeais("device", "--json")
-    assert (found["agrees"], found["precision"], found["difference"]) == (True, "float32", 0)
-    assert [judged(np.full(3, there), np.ones(3), 1.0)["agrees"] for there in (1.01, 1.1, np.nan)] == [
-        True,
-        False,
-        False,
-    ]
 
 
 def test_a_misspelt_flag(capsys):

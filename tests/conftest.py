@@ -8,7 +8,7 @@ from hypothesis import settings
 
 from kdeais_jax._jax.compiling import compiler_options, forget
 from kdeais_jax._results.analysis.dossier import Dossier
-from kdeais_jax._results.figures import canvas
+from kdeais_jax._results.figures import canvas, plots
 
 from . import quick
 
@@ -56,3 +56,4 @@ def no_pictures(monkeypatch):
 def no_diagnostics(monkeypatch, no_pictures):
     """Design points, importances and the like, which compile for ten seconds for each new form of surrogate."""
     monkeypatch.setattr(Dossier, "_tried", lambda *arguments: None)
+    monkeypatch.setattr(plots, "boundary_panels", lambda *arguments: [None])

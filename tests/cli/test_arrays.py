@@ -1,6 +1,7 @@
 """Studies whose outputs are arrays: their limits, ask and tell, a kill, and the maps."""
 
 import csv
+import hashlib
 import io
 import re
 
@@ -81,6 +82,14 @@ def test_a_column_of_limits_holds_for_each_group_of_a_pattern(study):
     assert limits_of(Study.load(study).problem).ends(0)[1].tolist() == ALLOWED[:, None].tolist()
 
 
+def test_a_list_of_limits_is_for_the_columns_and_never_for_rows_that_have_labels(study):
+    edit(study, '{ file = "limits.csv", column = "allowed" }', "[3, 4]")
+    with pytest.raises(ValueError, match="does not say which node each limit is for"):
+        Study.load(study)
+    edit(study, 'column = "s"', 'column = ["s", "t"]')
+    assert limits_of(Study.load(study).problem).ends(0)[1].tolist() == [3, 4]
+
+
 def test_tell_takes_an_array_as_the_name_of_its_file(study, kdeais, tmp_path):
     first, second, *_ = csv.DictReader(io.StringIO(kdeais("ask", study)))
     values = stress(float(first["a"]), float(first["b"]))
@@ -89,8 +98,11 @@ def test_tell_takes_an_array_as_the_name_of_its_file(study, kdeais, tmp_path):
     assert "Nor is it a file" in kdeais("tell", study, results, code=2)
     results.write_text(f"id,stress\n{first['id']},run 1.txt\n{second['id']},failed\n")
     assert kdeais("tell", study, results, "--json")["num_failed_evaluations"] == 1
+    digest = hashlib.sha256((tmp_path / "limits.csv").read_bytes()).hexdigest()
     for name in ("limits.csv", "run 1.txt"):
         (tmp_path / name).unlink()
+    kdeais("report", study.with_suffix(".kdeais"))
+    assert re.search(rf"limits.csv\W.*{digest}", (study.with_suffix(".kdeais") / "report.html").read_text())
     point = inspected(study.with_suffix(".kdeais")).book.points[1]
     assert point.arrays[0].tolist() == values.tolist()
     assert point.output == pytest.approx([np.min(ALLOWED - values)])

@@ -30,6 +30,21 @@ CALCULIX = """
 SHELL = " stresses (elem, integ.pnt.,sxx,syy,szz,sxy,sxz,syz) for set EALL and time  0.1000000E+01\n\n" + "".join(
     f"         1   {k} {value: E}{'  7.000000E+00' * 5} _shell_0000000001   \n" for k, value in enumerate(UX, 1)
 )
+NASTRAN = """1    WING BOX      MARCH   3, 2020  MSC Nastran  7/13/19   PAGE    12
+0                                                SUBCASE 1
+                 {}
+      POINT ID.   TYPE          T1             T2
+"""
+PAGES = [NASTRAN.format("D I S P L A C E M E N T") + f"   {k}   G   {u: E}   0.0\n" for k, u in enumerate(UX, 1)]
+ANSYS = """ NODE   UX     UY
+    1  0.50000  0.0000
+    2 -1.5000   0.0000
+    3  0.25000  0.0000
+
+ MAXIMUM ABSOLUTE VALUES
+ NODE      2      0
+ VALUE -1.5000   0.0000
+"""
 
 
 def read(tmp_path, text, file="out", mark=None, **options):
@@ -68,6 +83,15 @@ def read(tmp_path, text, file="out", mark=None, **options):
         ("member ux\nB1 0.5\n12 -1.5\n3a 0.25\n", "ux"),
         ("n ux\nTime 0.1\n1 0.5\nTime 0.2\n1 -1.5\nSecond load case\n1 0.25\nSumme -0.75\n", "ux"),
         ('node,name,ux\n1,"top\nchord",0.5\n2,web,-1.5\n3,tie,0.25\n', "ux"),
+        ("0,1,2\n0.0,0.5,7.0\n1.0,-1.5,7.0\n0,1,2\n2.0,0.25,7.0\n", "1"),
+        (",0\n0,0.5\n1,-1.5\n2,0.25\n", "0"),
+        ("time,101,102\n0,0.5,7\n1,-1.5,7\n2,0.25,7\n", "101"),
+        ("time,101,102\n0,0.5,7\n1,-1.5,7\n2,0.25,7\n", 2),
+        ("member,ux\nB1,0.5\nB2,-1.5\nSubtotal,-1.0\nJ-12,0.25\nMax. value,0.5\n", "ux"),
+        ("case ux\nmax 0.5\nmin -1.5\nmean 0.25\n", "ux"),
+        ("Version 2.1\n0 0.5\nconverged\n1 -1.5\ndt cut to 0.05\n2 0.25\n", 2),
+        ("".join(PAGES) + NASTRAN.partition("\n")[0] + "\n0\n * * * END OF JOB * * *\n", "T1"),
+        (ANSYS, "UX"),
     ],
     ids=itertools.count(),
 )
@@ -103,6 +127,11 @@ def test_a_column(tmp_path, text, column):
         ("n ux uy\n1 0.5 0.1\n* 2 9.5 0.1\n3 0.7 0.1\n", "ux", "in line 3, which is like neither"),
         ("n u1 u2\n1 0.5 0.1\nn rf1 rf2\n1 70.0 90.0\n", 2, "another table"),
         ("n ux uy\n1 0.5 0.1\nReaction forces at the supports\n1 70.0 90.0\n", "ux", "another table"),
+        ("0,1,2\n0.0,0.5,7.0\n1.0,0.6,7.0\n", 2, "header of numbers in line 1"),
+        (",101,102\n0,0.5,7.0\n1,0.6,7.0\n", 2, "header of numbers in line 1"),
+        ("case,ux\ndead,0.5\nlive,0.25\nTotal,0.75\n", "ux", "'Total' in line 4"),
+        ("bar ux\nStep 1\nB1 0.5\nB2 0.6\n", "ux", "'Step' in line 2"),
+        (PAGES[0] + PAGES[1].replace("D I S P L A C E M E N T", "R E A C T I O N S"), "T1", "two different tables"),
     ],
     ids=itertools.count(),
 )
@@ -172,6 +201,13 @@ def test_a_mesh_with_several_times_is_not_read_as_one_of_them(tmp_path):
     (tmp_path / "a.msh").write_bytes(once + once[once.index(b"$NodeData") :])
     with pytest.raises(ValueError, match="holds 2 times"):
         read(tmp_path, None, "a.msh", column="ux")
+
+
+def test_a_pattern_reads_a_meshs_file_as_text(tmp_path):
+    (tmp_path / "a.tec").write_text('TITLE = "drag 0.5"\n')
+    settings = Simulator(command="solve", output_file="a.tec", output_pattern=r"drag ([\d.]+)")
+    for outputs in (None, {"u": OutputSection(above=1)}):
+        assert Reader(settings, outputs).read(tmp_path) == [0.5]
 
 
 def test_a_function_returns_arrays_of_any_shape(tmp_path):

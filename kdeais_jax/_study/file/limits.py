@@ -9,11 +9,11 @@ import numpy as np
 from ..._drivers.labelled import Rows
 from ..solver.arrays import arrays_in, is_table
 from ..solver.columns import TextTable
-from ..solver.files import existing
+from ..solver.files import existing, file_digest
 from ..solver.outputs import joined
 from ..solver.written import MAX_OUTPUT_BYTES
 from ..text import decode, read_bytes
-from .outputs import LimitTable, OutputSection, listed
+from .outputs import Column, LimitTable, OutputSection, listed
 from .parameters import Parameters, resolved
 from .schema import StudyFile
 
@@ -47,6 +47,13 @@ def limit_of(name: str, output: OutputSection, side: str, parameters: Parameters
     # A file's one column holds for each of the output's columns or groups.
     count = re.compile(output.pattern).groups - (output.along is not None) if output.pattern else 0
     has_several = max(count, len(output.columns or ())) > 1 and not output.equivalent
+    is_by_row = values.ndim > 0 and len(values) > 1 and (values.ndim > 1 or not has_several)
+    if is_by_row and _along(output) and not limit.labels:
+        raise ValueError(
+            f"[outputs.{name}] {side} is a list, which does not say which {output.along} each limit is for, and along "
+            'lets the rows come in any order. Put the limits and their labels in a file, as { file = "limits.csv", '
+            'column = "allowed" }. For a limit on each component, the same in every row, write [[1, 2, 3]].'
+        )
     return values[:, None] if limit.file and values.ndim == 1 and has_several else values
 
 
@@ -60,13 +67,22 @@ def limited_rows(file: StudyFile) -> dict[str, Rows]:
     }
 
 
+def limit_digests(file: StudyFile) -> dict[str, str]:
+    """Of each file of limits, as it was read."""
+    tables = (table for output in (file.outputs or {}).values() for table in _tables(output).values())
+    return {table.file: table.digest for table in tables if table.file and table.digest}
+
+
+def _along(output: OutputSection) -> list[Column]:
+    return [] if output.along is None or output.take not in (None, "all") else [output.along]
+
+
 def _tables(output: OutputSection) -> dict[str, LimitTable]:
     return {side: limit for side in SIDES if isinstance(limit := getattr(output, side), LimitTable)}
 
 
 def _read(where: str, table: LimitTable, output: OutputSection, home: Path) -> LimitTable:
-    path, columns = existing(table.file or "", home), listed(table.column)
-    along = [] if output.along is None or output.take not in (None, "all") else [output.along]
+    path, columns, along = existing(table.file or "", home), listed(table.column), _along(output)
     text = decode(read_bytes(path, MAX_OUTPUT_BYTES)) if is_table(path.name) else None
     try:
         whole = arrays_in(path) if text is None else TextTable(text, table.decimal_mark)
@@ -83,5 +99,5 @@ def _read(where: str, table: LimitTable, output: OutputSection, home: Path) -> L
             raise ValueError("has an infinity that every value would break")
     except ValueError as fault:
         raise ValueError(f"{where}: {path.name} {fault}.") from None
-    # JSON has no infinity.
-    return table.model_copy(update={"values": np.where(np.isinf(values), None, values).tolist(), "labels": labels})  # type: ignore[call-overload]
+    finite = np.where(np.isinf(values), None, values)  # type: ignore[call-overload]  # JSON has no infinity.
+    return table.model_copy(update={"values": finite.tolist(), "labels": labels, "digest": file_digest(path)})

@@ -27,6 +27,7 @@ class LimitTable(Section):
     # What `Study.load` finds in the file, so that a study's folder needs none of the user's.
     values: list[Any] | None = None
     labels: list[float] | None = None
+    digest: str | None = None
 
     @pydantic.model_validator(mode="after")
     def _names_a_place(self) -> "LimitTable":

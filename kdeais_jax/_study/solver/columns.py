@@ -29,13 +29,19 @@ _QUOTED = re.compile(r'(?<![^,;\t\n])"[^",;\t\n](?:[^"]|"")*"(?![^,;\t\n])')
 _LISTED = re.compile(r"\w \(([^(),]+(?:,[^(),]+)+)\) ?for ")
 _DECIMAL = re.compile(r"(?<![\w.])\d*[.,]\d|\d[eEdD][+-]\d")
 # Text between the rows of one table. A header's own digits, as in u1, do not make it so.
-_REMARK = re.compile(r"(?<!\w)\d|[:=!]|\b(warning|note|page|restart\w*|continued|load case)\b", re.IGNORECASE)
-# A line that has numbers and is plainly no row.
-_CAPTION = re.compile(
-    r"[:=!]|\b(warning|step|time|load|inc(rement)?|iter(ation)?|residual|(sub)?total|sum|max(imum)?|min(imum)?|peak"
-    r"|mean|average|rms|value)\b",
-    re.IGNORECASE,
+_REMARK = re.compile(
+    r"(?<!\w)\d|[:=!]|\b(warning|note|page|restart\w*|continued|load case|converg\w+|writ(ing|ten))\b", re.IGNORECASE
 )
+# As Nastran names a table: D I S P L A C E M E N T
+_SPACED = re.compile(r"([A-Z] ){6}")
+_TOTALS = r"(grand |sub-?)?totals?|sum|max(imum)?|min(imum)?|mean|average|avg|rms"
+_CAPTIONS = rf"{_TOTALS}|peak|value|warning|version|step|time|frequency|load|inc(rement)?|iter(ation)?|residual"
+# A line that has numbers and is plainly no row.
+_CAPTION = re.compile(rf"[:=!]|\b({_CAPTIONS})\b", re.IGNORECASE)
+_CAPTION_LABEL = re.compile(rf"\W*((?P<total>{_TOTALS})\b\D*|({_CAPTIONS})\W*)", re.IGNORECASE)
+# Nastran and ANSYS start a page so. The first character of each line is then for the printer.
+_NEW_PAGE = re.compile(r"\n1( .*\bPAGE +\d+ *\n|\s+\*{5} ANSYS)")
+_REMEDY = "A pattern can pick out the rows"
 
 
 class _Line(NamedTuple):
@@ -72,12 +78,18 @@ class TextTable:
                 self._blocks += [_Block()] * bool(block.rows)
                 self._blocks[-1].heading.append(line)
         self._blocks = [block for block in self._blocks if block.rows]
+        self._doubtful = self._take_header_of_numbers(lines) if self._blocks else None
 
     def each(self, columns: Sequence[Column] | None) -> list[np.ndarray]:
         """A number counts from 1, or from the end if it is negative. None takes them all, as one array."""
         if not self._blocks:
             raise ValueError("has no rows of numbers")
         names = [column for column in columns or () if isinstance(column, str)]
+        if self._doubtful and not names:
+            raise ValueError(
+                f"may have a header of numbers in line {self._doubtful.number}. If so, give the column's name, as "
+                f'column = "{self._doubtful.cells[-1]}". If that is a row, write a line of names above it'
+            )
         rows, header = self._under(names[0]) if names else (self._only_table(), [])
         if not (rows := [row for row in rows if row.number > self._num_old_lines]):
             raise ValueError("has no new rows")
@@ -90,23 +102,43 @@ class TextTable:
         found = [self._numbers(rows, index) for index in indices]
         return found if columns or width == 1 else [np.squeeze(np.transpose(found))]
 
+    def _take_header_of_numbers(self, lines: list[str]) -> _Line | None:
+        """Such as time,101,102, or pandas' 0,1,2 and ,0,1. It is returned if it could as well be a row."""
+        block = self._blocks[0]
+        first, *others = block.rows
+        width, corner = len(first.cells), first.cells[0]
+        if not others or self._headers(block, width):
+            return None
+        is_counting = first.cells == list(map(str, range(width))) and width > 1 + (self._delimiter is None)
+        is_doubtful = is_counting or (not corner and bool(others[0].cells[0]))
+        is_named = first.form != others[0].form and others[0].form[0] and not re.search(r"\d", corner)
+        is_named = is_named and not _DECIMAL.search(" ".join(first.cells))
+        if len(others[0].cells) != width or not (is_doubtful or is_named):
+            return None
+        block.heading.append(lines[first.number - 1])
+        block.rows = [row for row in others if row.cells != first.cells] or others
+        return first if is_doubtful and first.form == others[0].form else None
+
     def _under(self, name: str) -> tuple[list[_Line], list[str]]:
         """The rows under each header that has this name, and the first such header."""
         blocks, header, is_ours = list[_Block](), list[str](), False
         for block in self._blocks:
             headers = self._headers(block)
             if own := next((one for one in headers if places_of(name, one)), None):
-                if header and own != header:
+                if header and (own != header or len({_subject(blocks[0]), _subject(block)} - {""}) > 1):
                     raise ValueError(f"has {name} in two different tables, the second at line {block.rows[0].number}")
                 header, is_ours = own, True
             elif is_ours:
                 is_as_wide = len(_usual_form(block.rows)) == len(header)
                 if not (is_as_wide or _titles(block) or any(row.form[0] for row in block.rows)):
                     continue  # Only remarks, some with numbers in them.
+                if blocks[0].rows[-1].form[0] and all(map(_is_summary, block.rows)):
+                    continue
                 is_other = not is_as_wide or any(map(_LISTED.search, block.heading))
                 is_ours = not is_other and not any(set(one) & set(header) for one in headers)
                 if is_ours and not _titles(block) <= set().union(*map(_titles, blocks)):
-                    raise ValueError(f"may start another table at line {block.rows[0].number}, or go on with {name}")
+                    line = block.rows[0].number
+                    raise ValueError(f"may start another table at line {line}, or go on with {name}. {_REMEDY}")
             blocks += [block] * is_ours
         if not header:
             known = [cell for block in self._blocks for one in self._headers(block) for cell in one if cell]
@@ -151,6 +183,8 @@ class TextTable:
 
 def _lines(text: str) -> list[str]:
     """A cell in quotes may span several. Blank ones make up for that, so that the rest keep their numbers."""
+    if _NEW_PAGE.search("\n" + text):
+        text = re.sub(r"(?m)^[01](?=  | ?$)", " ", text)
     lines = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\r"), text).split("\n")
     return [part for line in lines for part in [line.replace("\r", " "), *[""] * line.count("\r")]]
 
@@ -205,6 +239,28 @@ def _titles(block: _Block) -> set[str]:
     return {" ".join(line.split()) for line in lines if not _REMARK.search(line)}
 
 
+def _subject(block: _Block) -> str:
+    return max(filter(_SPACED.search, _titles(block)), default="")
+
+
+def _is_summary(row: _Line) -> bool:
+    """As ANSYS ends a table: a line of the nodes with the largest values, and one of those values."""
+    return row.cells[0].isalpha() and bool(_CAPTION.search(row.cells[0]) or not _DECIMAL.search(" ".join(row.cells)))
+
+
+def _without_totals(rows: list[_Line]) -> list[_Line]:
+    """Of rows with text for labels. Among B1 and B2 a Total is no member, but among words it may be what is wanted."""
+    labels = [next(filter(None, row.cells), "") for row in rows]
+    captions = list(map(_CAPTION_LABEL.fullmatch, labels))
+    if all(captions):
+        return rows
+    are_members = all(caption or re.search(r"\d", label) for label, caption in zip(labels, captions, strict=True))
+    for row, caption in zip(rows, captions, strict=True):
+        if caption and not (caption["total"] and are_members):
+            raise ValueError(f"has {caption[0]!r} in line {row.number}, which may be a row or not. {_REMEDY}")
+    return [row for row, caption in zip(rows, captions, strict=True) if not caption]
+
+
 def _usual_form(rows: list[_Line]) -> tuple[bool, ...]:
     """The commonest, where a title such as "Step 1" counts for less than a row that is all numbers."""
     counts = Counter(row.form for row in rows)
@@ -222,17 +278,20 @@ def _of_one_form(blocks: list[_Block]) -> list[_Line]:
         if row.form == form:
             rows.append(row)
             continue
-        text, is_as_wide, is_numbered = " ".join(row.cells), len(row.form) == len(form), re.search(r"\d", row.cells[0])
-        has_data = row.number >= start and _DECIMAL.search(text) and not _CAPTION.search(text)
+        text, is_as_wide = " ".join(row.cells), len(row.form) == len(form)
         # A first cell with a digit in it is a label or a spoilt number, where "Total" is a word.
+        is_numbered = bool(re.search(r"\d", row.cells[0]))
+        has_data = row.number >= start and _DECIMAL.search(text) and not _CAPTION.search(text)
         is_alike = row.form[0] == form[0] or (is_as_wide and is_numbered and (len(form) > 2 or has_data))
+        holds_a_row = is_as_wide or (len(row.form) > len(form) and (is_numbered or sum(row.form) >= sum(form)))
         if is_alike and is_as_wide and (row.number > first or len(form) > 2 or has_data):
             rows.append(row)
         elif is_alike and row.number > first and 2 * sum(row.form) > len(row.form):
             raise ValueError(f"has {len(row.form)} cells in line {row.number}, after {len(form)} before")
-        elif has_data and row.number < last + bool(is_numbered) * 2 and len(row.form) >= len(form):
-            raise ValueError(f"has {text[:80]!r} in line {row.number}, which is like neither its rows nor a title")
-    return rows
+        elif has_data and holds_a_row and row.number < last + 2 * is_numbered:
+            cause = f"has {text[:80]!r} in line {row.number}, which is like neither its rows nor a title"
+            raise ValueError(f"{cause}. {_REMEDY}")
+    return rows if form[0] else _without_totals(rows)
 
 
 def _delimiter_of(lines: list[str], mark: str | None) -> str | None:

@@ -64,13 +64,13 @@ class Reader:
         self._outputs, self._is_single = dict(outputs or {}), is_single
         file = FUNCTION_OUTPUT if self._is_returned else settings.output_file or STDOUT
         self._default = (file, settings.output_pattern)
-        self._sources = [] if outputs else [_Source(*self._default, (), not is_table(file))]
+        self._sources = [] if outputs else [_Source(*self._default, (), self._is_of_arrays(file))]
         shared: dict[str, tuple[str, ...]] = {}
         for name, output in self._outputs.items():
             file = output.file or self._default[0]
             if output.pattern is not None:
                 self._sources.append(_Source(file, output.pattern, (name,)))
-            elif (output.columns or not is_table(file)) and not self._is_returned:
+            elif (output.columns or self._is_of_arrays(file)) and not self._is_returned:
                 self._sources.append(_Source(file, None, (name,), is_whole=True))
             else:
                 shared[file] = (*shared.get(file, ()), name)
@@ -81,6 +81,10 @@ class Reader:
                 raise ValueError(f"the output file {file} may have {{id}} and * in its name, but no other placeholder.")
             if is_mesh(file) and any(source.is_whole for source in self._sources if source.file == file):
                 meshio()
+
+    def _is_of_arrays(self, file: str) -> bool:
+        """A pattern reads even a mesh's file as text."""
+        return not is_table(file) and self._default[1] is None
 
     @property
     def files(self) -> set[str]:

@@ -15,6 +15,7 @@ from ..._methods.config import Config
 from ..._problem import checks as check
 from ..._problem.problem import dimension_of
 from ..._version import __version__
+from ..file.limits import limit_digests
 from ..solver.cost import CostFunction
 from ..solver.solver import JUDGING
 from ..study import Study
@@ -75,6 +76,7 @@ def record_of(session: Loop, folder: Path, study: Study, provenance: Provenance,
         patterns={name: where for name, where in read.items() if where},
         digests=provenance.digests
         | {name: digest for found in file.found.values() for name, digest in found.digests.items()}
+        | limit_digests(file)
         | (study.cost.digests if isinstance(study.cost, CostFunction) else {}),
         solver_version=provenance.solver_version,
     )

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .labelled import Labelled, Rows
+from .labelled import Labelled, Rows, is_text
 
 
 def folder_of(journal: Path) -> Path:
@@ -24,10 +24,8 @@ def packed(value: Any, files: dict[str, bytes]) -> Any:
     if isinstance(value, Labelled):
         return packed(value.values, files) | {"along": value.rows.name, "labels": packed(value.rows.labels, files)}
     if isinstance(value, np.ndarray):
-        with np.errstate(over="ignore"):
-            single = value.astype(np.float32)
         buffer = io.BytesIO()
-        np.savez_compressed(buffer, values=single if np.array_equal(single, value, equal_nan=True) else value)
+        np.savez_compressed(buffer, values=value if is_text(value) else _narrowed(value))
         files[name := _name_of(value)] = buffer.getvalue()
         return {"array": name, "shape": list(value.shape)}
     if isinstance(value, dict):
@@ -73,9 +71,18 @@ def sync_folder(path: Path) -> None:
         os.close(folder)
 
 
+def _narrowed(array: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        single = array.astype(np.float32)
+    return single if np.array_equal(single, array, equal_nan=True) else array
+
+
 def _name_of(array: np.ndarray) -> str:
-    plain = np.where(np.isnan(array), np.nan, array).astype("<f8")  # NaN has many spellings.
-    return hashlib.sha256(repr(array.shape).encode() + plain.tobytes()).hexdigest()[:32] + ".npz"
+    if is_text(array):
+        plain = "\n".join(array.tolist()).encode()
+    else:
+        plain = np.where(np.isnan(array), np.nan, array).astype("<f8").tobytes()  # NaN has many spellings.
+    return hashlib.sha256(repr(array.shape).encode() + plain).hexdigest()[:32] + ".npz"
 
 
 def _read(folder: Path, name: str) -> np.ndarray:
@@ -83,7 +90,8 @@ def _read(folder: Path, name: str) -> np.ndarray:
         raise ValueError(f"{folder / name} is missing")
     with contextlib.suppress(OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile, zlib.error):
         with open(folder / name, "rb") as file:
-            array = np.load(file, allow_pickle=False)["values"].astype(float)
+            array = np.load(file, allow_pickle=False)["values"]
+        array = array if is_text(array) else array.astype(float)
         if _name_of(array) == name:
             return array
     raise ValueError(f"{folder / name} is damaged")

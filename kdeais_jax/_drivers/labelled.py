@@ -22,12 +22,14 @@ _SHORTFALL = 0.02, 0.05
 
 class Rows(NamedTuple):
     name: str  # of the column that labels them
-    labels: np.ndarray  # (rows,)
+    labels: np.ndarray  # (rows,), numbers or text
 
     @property
     def is_axis(self) -> bool:
         """Whether the labels are places along something, such as times."""
-        return not _THINGS.search(self.name) and len(self.labels) > 1 and bool(np.all(np.diff(self.labels) >= 0))
+        if is_text(self.labels) or _THINGS.search(self.name):
+            return False
+        return len(self.labels) > 1 and bool(np.all(np.diff(self.labels) >= 0))
 
     @property
     def extent(self) -> tuple[float, int]:
@@ -41,17 +43,19 @@ class Labelled(NamedTuple):
     def on(self, rows: Rows, below: np.ndarray | float, above: np.ndarray | float) -> np.ndarray:
         """The values on other rows. The limits are those of these rows. Raises ValueError if some cannot be matched."""
         own, wanted = self.rows.labels, rows.labels
+        if is_text(own) != is_text(wanted):
+            raise ValueError(f"has {'text' if is_text(own) else 'only numbers'} in {rows.name}, unlike the rows wanted")
         if np.array_equal(own, wanted):
             return self.values
         if np.array_equal(np.sort(own), np.sort(wanted)):
             return self.values[np.argsort(own, kind="stable")[np.argsort(np.argsort(wanted, kind="stable"))]]
-        is_numbering = not _PLACES.search(rows.name) and not np.any(np.r_[own, wanted] % 1)
-        if is_numbering or not (self.rows.is_axis and rows.is_axis):
+        are_axes = self.rows.is_axis and rows.is_axis
+        if not (are_axes and (_PLACES.search(rows.name) or np.any(np.r_[own, wanted] % 1))):
             lacking, extra = np.setdiff1d(wanted, own), np.setdiff1d(own, wanted)
-            fault = f"{len(own)} rows, not {len(wanted)}"
+            fault, form = f"{len(own)} rows, not {len(wanted)}", "" if is_text(own) else ".10g"
             name = "the label" if rows.name.lstrip("-").isdigit() else rows.name
-            fault += f", and lacks {name} {lacking[0]:.10g}" if lacking.size else ""
-            raise ValueError(f"has {fault}" + (f", and has {name} {extra[0]:.10g}" if extra.size else ""))
+            fault += f", and lacks {name} {lacking[0]:{form}}" if lacking.size else ""
+            raise ValueError(f"has {fault}" + (f", and has {name} {extra[0]:{form}}" if extra.size else ""))
         least, most = np.multiply(_SHORTFALL, np.ptp(wanted))
         step = max(least, np.median(np.diff(own)), np.median(np.diff(wanted)))
         if own[-1] < wanted[-1] - min(step, most) or own[0] > wanted[0] + step:
@@ -61,6 +65,14 @@ class Labelled(NamedTuple):
         shape = (len(wanted), *self.values.shape[1:])
         columns = (a.reshape(len(a), -1).T for a in (self.values, *(np.broadcast_to(b, shape) for b in (below, above))))
         return np.transpose([_resampled(own, wanted, *column) for column in zip(*columns, strict=True)]).reshape(shape)
+
+
+def is_text(labels: np.ndarray) -> bool:
+    return labels.dtype.kind == "U"
+
+
+def lacks_a_label(labels: np.ndarray) -> bool:
+    return not np.all(labels != "" if is_text(labels) else np.isfinite(labels))
 
 
 def _resampled(

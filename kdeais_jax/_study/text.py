@@ -92,3 +92,8 @@ def end_of(path: Path, size: int) -> str:
 def tail(path: Path) -> list[str]:
     """The last lines that are not blank."""
     return [line for line in end_of(path, _TAIL_BYTES).split("\n") if line.strip()]
+
+
+def is_name(label: str) -> bool:
+    """Such as B1, J-12 or 3-4, and not a number that is missing or spoilt."""
+    return bool(re.search(r"^[^#]*[^\W\d_]|\d[-:_/]\d", label)) and parse_output(label.replace(",", ".")) is None

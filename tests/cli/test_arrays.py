@@ -35,7 +35,7 @@ SIMULATOR = '[simulator]\ncommand = "sh {study_dir}/solve.sh {a} {b} {id}"\nwork
 SOLVER = """
 awk -v a=$1 -v b=$2 -v id=$3 'BEGIN {
     print "node,s"
-    for (i = 0; i < 100; i++) { n = (i + id) % 100 + 1; printf "%d,%.10e\\n", n, a * cos(n / 100) + b * sin(n / 100) }
+    for (i = 0; i < 100; i++) { n = (i + id) % 100 + 1; printf "N%d,%.10e\\n", n, a * cos(n / 100) + b * sin(n / 100) }
 }' > stress.csv
 sleep 0.1
 echo $3 >> "$(dirname "$0")/finished"
@@ -57,7 +57,7 @@ def exact():
 
 @pytest.fixture
 def study(tmp_path):
-    (tmp_path / "limits.csv").write_text("node;allowed\n" + "".join(map("{};{}\n".format, NODES, ALLOWED)))
+    (tmp_path / "limits.csv").write_text("node;allowed\n" + "".join(map("N{};{}\n".format, NODES, ALLOWED)))
     (tmp_path / "solve.sh").write_text(SOLVER)
     (tmp_path / "study.toml").write_text(STUDY)
     return tmp_path / "study.toml"
@@ -93,7 +93,7 @@ def test_a_list_of_limits_is_for_the_columns_and_never_for_rows_that_have_labels
 def test_tell_takes_an_array_as_the_name_of_its_file(study, kdeais, tmp_path):
     first, second, *_ = csv.DictReader(io.StringIO(kdeais("ask", study)))
     values = stress(float(first["a"]), float(first["b"]))
-    (tmp_path / "run 1.txt").write_text("node s\n" + "".join(map("{} {}\n".format, NODES[::-1], values[::-1])))
+    (tmp_path / "run 1.txt").write_text("node s\n" + "".join(map("N{} {}\n".format, NODES[::-1], values[::-1])))
     (results := tmp_path / "results.csv").write_text(f"id,stress\n{first['id']},run 2.txt\n")
     assert "Nor is it a file" in kdeais("tell", study, results, code=2)
     results.write_text(f"id,stress\n{first['id']},run 1.txt\n{second['id']},failed\n")
@@ -110,7 +110,7 @@ def test_tell_takes_an_array_as_the_name_of_its_file(study, kdeais, tmp_path):
 
 def test_a_killed_study_repeats_nothing_and_maps_each_node(study, kdeais, no_diagnostics):
     edit(study, "[run]", SIMULATOR + "[run]")
-    assert re.search(r"an array of shape \(100,\).* at node 1\.", kdeais("check", study))
+    assert re.search(r"an array of shape \(100,\).* at node N1\.", kdeais("check", study))
     (finished := study.with_name("finished")).unlink()
     for count in (3, 11):
         process = launch("run", study)
@@ -120,9 +120,9 @@ def test_a_killed_study_repeats_nothing_and_maps_each_node(study, kdeais, no_dia
     found = kdeais("run", study, "--json")
     assert len(lines(finished)) == len(set(lines(finished))) == found["num_evaluations"]
     assert found["interval"][0] <= exact() <= found["interval"][1] and found["warnings"] == []
-    nodes, chances = np.loadtxt(study.with_suffix(".kdeais") / "maps" / "stress.csv", delimiter=",", skiprows=1).T
-    assert nodes.tolist() == NODES.tolist()
-    np.testing.assert_allclose(chances, stats.norm.sf(ALLOWED), rtol=0.1)
+    nodes, chances = np.loadtxt(study.with_suffix(".kdeais") / "maps" / "stress.csv", str, delimiter=",")[1:].T
+    assert nodes.tolist() == [f"N{node}" for node in NODES]
+    np.testing.assert_allclose(chances.astype(float), stats.norm.sf(ALLOWED), rtol=0.1)
 
 
 def test_a_map_goes_back_on_the_cells_of_its_mesh(tmp_path, kdeais, no_diagnostics):

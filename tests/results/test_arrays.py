@@ -92,6 +92,7 @@ def test_the_report_says_where_it_fails(result, tmp_path, monkeypatch):
 def test_a_study_names_an_entry_by_its_row_and_its_column():
     assert Indexing("time", np.array([0, 0.25]), True, ["ux", "uy"]).words((1, 1)) == "time 0.25, uy"
     assert Indexing("node", np.array([1234567.0]), False, ["s"]).words((0,)) == "node 1234567"
+    assert Indexing("pipe", np.array(["P-1", "P-2"]), False).words((1,)) == "pipe P-2"
 
 
 def test_the_worst_of_many_as_one_number_is_told_to_return_the_array():

@@ -121,6 +121,7 @@ def test_a_column(tmp_path, text, column):
         ("node type ux\n1 S4R 0.5\n2 S4R ERR\n3 S3 0.7\n", "ux", "'ERR' in line 3"),
         ("n ux uy\n1 0.5 0.1\n2 0.6*********\n3 0.7 0.1\n", "uy", "overflowed"),
         ("n ux uy\n1 0.5 0.1\n2************\n3 0.7 0.1\n", "uy", "2 cells in line 3"),
+        ("bar ux\nB1 0.5\nB2 ********\n", "ux", "overflowed"),
         ("ux\n0.5\n********\n0.7\n", "ux", "overflowed"),
         ("n ux\n1 9.5 YIELD\n2 0.6\n3 0.7\n", "ux", "in line 2, which is like neither"),
         ("n ux\n1 0.5\n2 0.6\n3 9.5 is past the yield stress\n", "ux", "in line 4, which is like neither"),
@@ -156,8 +157,9 @@ def test_a_peak_is_not_taken_past_a_number_that_is_missing(tmp_path):
     for text in ("u = 1.0\nu = NaN\nu = 0.5\n", "u = *****\nu = 0.5\n"):
         with pytest.raises(ValueError, match="among the matches"):
             read(tmp_path, text, pattern=r"u = ([\d.]+)", take="max")
-    with pytest.raises(ValueError, match="the output for u was nan"):
-        read(tmp_path, "0 1.0\n1 nan\n2 0.5\n", column=2, take="max")
+    for text in ("0 1.0\n1 nan\n2 0.5\n", "B1 nan\nB2 1.0\nB3 0.5\n"):
+        with pytest.raises(ValueError, match="the output for u was nan"):
+            read(tmp_path, text, column=2, take="max")
     with pytest.raises(ValueError, match="column must say which"):
         read(tmp_path, "0 1.0\n9 0.5\n", take="max")
 
@@ -170,6 +172,18 @@ def test_rows_keep_their_labels_and_a_limit_may_be_another_column(tmp_path):
     assert read(tmp_path, CALCULIX, column="vx", along="node").rows.labels.tolist() == [1, 2, 3]
     assert read(tmp_path, "t ux\n0 0.5\n", column="ux", along="t").rows.labels.tolist() == [0]
     assert read(tmp_path, text, column=["ux", "uy"], above={"column": "most"}).tolist() == [[-1.5, -1], [-4.5, 1]]
+
+
+def test_labels_may_be_names(tmp_path):
+    text, names = "pipe ux\nJ-12 0.5\n10 -1.5\n3-4 0.25\n", ["J-12", "10", "3-4"]
+    np.savez(tmp_path / "a.npz", pipe=names, ux=UX)
+    for place in ({"column": "ux"}, {"pattern": r"^(?P<pipe>\S+) (\S*\d)"}, {"column": "ux", "file": "a.npz"}):
+        found = read(tmp_path, None if "file" in place else text, along="pipe", **place)
+        assert (found.rows.labels.tolist(), found.values.tolist()) == (names, UX)
+    assert found.on(Rows("pipe", np.array(names[::-1])), -np.inf, 1).tolist() == UX[::-1]
+    for labels, cause in ((["J-12", "10", "J-13"], "lacks pipe J-13, and has pipe 3-4"), ([1.0, 2, 3], "has text")):
+        with pytest.raises(ValueError, match=cause):
+            found.on(Rows("pipe", np.array(labels)), -np.inf, 1)
 
 
 def test_numpys_files_and_a_mesh(tmp_path):
@@ -211,14 +225,17 @@ def test_a_pattern_reads_a_meshs_file_as_text(tmp_path):
 
 
 def test_a_function_returns_arrays_of_any_shape(tmp_path):
-    files = {"model.py": "import numpy as np\ndef f(x): return {'a': np.outer(x, [1, 2]), 'b': x, 't': [0, 5]}"}
+    returned = "{'a': np.outer(x, [1, 2]), 'b': x, 't': [0, 5], 'bar': ['B1', 'B2']}"
+    files = {"model.py": f"import numpy as np\ndef f(x): return {returned}"}
     outputs = {
         "a": OutputSection(above=1),
         "b": OutputSection(above=1, along="t"),
+        "d": OutputSection(above=1, column="b", along="bar"),
         "c": OutputSection(above=1, column="b", take="min"),
     }
     found = solver(tmp_path, files, function="model.py:f", outputs=outputs)(1, [3, 4])["output"]
     assert (found["a"].tolist(), found["b"].rows.labels.tolist(), found["c"]) == ([[3, 6], [4, 8]], [0, 5], 3)
+    assert found["d"].rows.labels.tolist() == ["B1", "B2"]
 
 
 def labelled(name, labels, values):

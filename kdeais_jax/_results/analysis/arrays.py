@@ -22,8 +22,14 @@ class Indexing:
     is_ordered: bool = True  # as times are, and nodes are not
     columns: Sequence[str] = ()
 
+    @property
+    def names(self) -> list[str]:
+        """The labels, if they are text."""
+        return self.labels.tolist() if self.labels is not None and self.labels.dtype.kind == "U" else []
+
     def rows(self, count: int) -> np.ndarray:
-        return np.arange(count) if self.labels is None else self.labels
+        """Where each is drawn."""
+        return np.arange(count) if self.labels is None or self.names else self.labels
 
     def column(self, index: Sequence[Any]) -> str:
         """Of the axes after the first."""
@@ -35,7 +41,7 @@ class Indexing:
         if self.labels is None:
             return f"[{', '.join(map(str, index))}]"
         label = self.labels[index[0]]
-        row = f"{self.name} {label:.6g}" if label % 1 else f"{self.name} {label:.0f}"
+        row = f"{self.name} {label:{'' if isinstance(label, str) else '.6g' if label % 1 else '.0f'}}"
         return ", ".join(filter(None, [row, self.column(index[1:])]))
 
 

@@ -23,6 +23,8 @@ _DECADES = 4
 _FEW_ROWS, _MANY_ROWS = 60, 1000
 # An image has at most so many cells along an axis, each with the largest of its entries.
 _MAX_CELLS = 300
+# So many rows' names fit under a picture.
+_MAX_NAMES = 20
 
 
 def panels(run: Analysis, output: int, indexing: Indexing, units: Units) -> list[canvas.Panel]:
@@ -37,7 +39,7 @@ def probability_map(run: Analysis, axes: "Axes", *, output: int, indexing: Index
     own = maps.own.reshape(len(maps.own), -1)
     rows, shown = indexing.rows(len(own)), np.flatnonzero(own.max(axis=0) > own.max() / 10**_DECADES)
     axes.set_title(f"Where {name} fails", parse_math=False)
-    axes.set_xlabel(indexing.name, parse_math=False)
+    _name_rows(axes, indexing)
     if len(shown) > _MAX_LINES:
         return _image(axes, rows, own)
     so_far, style = maps.cumulative.reshape(own.shape), _style(indexing, len(rows))
@@ -97,9 +99,16 @@ def response(run: Analysis, axes: "Axes", *, output: int, indexing: Indexing, un
         drawn = axes.plot(rows[order], limit, color=RED, lw=1, label="limit", **line)
     title = f"{name} {indexing.column(column)}".strip()
     axes.set_title("Its likeliest failure")
-    axes.set_xlabel(indexing.name, parse_math=False)
+    _name_rows(axes, indexing)
     axes.set_ylabel(titled(title, units.get(name)), parse_math=False)
     canvas.legend_below(axes, keys + drawn)
+
+
+def _name_rows(axes: "Axes", indexing: Indexing) -> None:
+    axes.set_xlabel(indexing.name, parse_math=False)
+    if names := indexing.names:
+        step = -(-len(names) // _MAX_NAMES)
+        axes.set_xticks(range(0, len(names), step), names[::step], rotation="vertical", parse_math=False)
 
 
 def _style(indexing: Indexing, count: int) -> dict[str, Any]:

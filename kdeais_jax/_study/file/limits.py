@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._drivers.labelled import Rows
+from ..._drivers.labelled import Rows, lacks_a_label
 from ..solver.arrays import arrays_in, is_table
 from ..solver.columns import TextTable
 from ..solver.files import existing, file_digest
@@ -88,16 +88,17 @@ def _read(where: str, table: LimitTable, output: OutputSection, home: Path) -> L
         whole = arrays_in(path) if text is None else TextTable(text, table.decimal_mark)
         if along and columns is None:
             raise ValueError(f"must have a column for {output.along}, so the limit needs its column too")
-        arrays = whole.each(None if columns is None else [*columns, *along])
-        labels = arrays.pop().tolist() if along else None
+        arrays = whole.each(columns, *along)
+        labels = arrays.pop() if along else np.array([])
         values = joined(arrays)
         if columns is None and text is not None and values.ndim > 1 and len(output.columns or ()) == 1:
             raise ValueError(f"has {values.shape[1]} columns, so column must say which holds the limit")
-        if np.isnan(values).any() or not np.isfinite(labels or 0).all():
+        if np.isnan(values).any() or lacks_a_label(labels):
             raise ValueError("has a cell with no number. Write inf, or -inf, where there is no limit")
         if (values == (np.inf if where.endswith("below") else -np.inf)).any():
             raise ValueError("has an infinity that every value would break")
     except ValueError as fault:
         raise ValueError(f"{where}: {path.name} {fault}.") from None
     finite = np.where(np.isinf(values), None, values)  # type: ignore[call-overload]  # JSON has no infinity.
-    return table.model_copy(update={"values": finite.tolist(), "labels": labels, "digest": file_digest(path)})
+    found = {"values": finite.tolist(), "labels": labels.tolist() or None, "digest": file_digest(path)}
+    return table.model_copy(update=found)

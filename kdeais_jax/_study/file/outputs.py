@@ -26,7 +26,7 @@ class LimitTable(Section):
     decimal_mark: Literal[".", ","] | None = None
     # What `Study.load` finds in the file, so that a study's folder needs none of the user's.
     values: list[Any] | None = None
-    labels: list[float] | None = None
+    labels: list[float] | list[str] | None = None
     digest: str | None = None
 
     @pydantic.model_validator(mode="after")

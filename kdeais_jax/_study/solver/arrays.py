@@ -61,9 +61,10 @@ class Arrays:
     def __init__(self, arrays: Mapping[str, Any]) -> None:
         self._arrays = arrays
 
-    def each(self, columns: Sequence[Column] | None) -> list[np.ndarray]:
+    def each(self, columns: Sequence[Column] | None, *along: Column) -> list[np.ndarray]:
+        columns = [*(columns or ()), *along] or None
         if columns is not None and all(isinstance(column, str) for column in columns):
-            return [self._named(str(column)) for column in columns]
+            return [self._named(str(column), column in along) for column in columns]
         if len(self._arrays) != 1 or any(isinstance(column, str) for column in columns or ()):
             raise ValueError(f"holds {', '.join(self._arrays) or 'no data'}, so column must name one")
         whole = self._named(next(iter(self._arrays)))
@@ -72,7 +73,7 @@ class Arrays:
             raise ValueError(f"has shape {whole.shape}, so no column {max(numbers, key=abs)}")
         return [whole[:, number - (number > 0)] for number in numbers] or [whole]
 
-    def _named(self, name: str) -> np.ndarray:
+    def _named(self, name: str, is_label: bool = False) -> np.ndarray:
         if name not in self._arrays:
             known = [key for key in self._arrays if key]
             hint = check.suggestion(name, known).rstrip(".") if known else "Give a column's number, or none"
@@ -81,6 +82,8 @@ class Arrays:
             array = np.asarray(self._arrays[name])
         except ValueError:
             raise ValueError(f"has rows of different lengths in {name or 'its array'}") from None
+        if is_label and array.dtype.kind in "US":
+            return array.astype(str)
         if array.dtype.kind not in "biuf":
             raise ValueError(f"holds {array.dtype} in {name or 'its array'}, not real numbers")
         return array.astype(float)

@@ -1,32 +1,19 @@
-"""Tables as solvers write them: with titles, units, repeated headers and totals, and any separator."""
+"""The columns of a table as solvers write it: with titles, units, repeated headers, totals and other tables."""
 
-import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._problem import checks as check
-from ..cells import bare, decimal_mark_of, key_of, places_of, with_point
-from ..text import parse_output, why_not_a_number
+from ..cells import bare, decimal_mark_of, places_of, with_point
+from ..text import is_name, parse_output, why_not_a_number
+from .blocks import LISTED, MISSING, Block, TextRow, blocks_of, delimiter_of, lines_of, namings
 
 Column = str | int
 
-# In the order in which they are preferred. None is blanks.
-_DELIMITERS = (";", "|", "\t", ",", None)
-_SAMPLED_LINES = 400
-_PLAIN = re.compile(r"[-+\d.eE \t]*\d[-+\d.eE \t]*")
-_NUMBERLIKE = re.compile(r"[-+\u2212]?[.,]?\d[-+\d.,eEdDqQ]*|\*{3,}|#{3,}|#[A-Z/0]+[!?]")
-_MISSING = re.compile(r"|-+|#?n/?a|null|none", re.IGNORECASE)
-# Fortran leaves no blank before a sign if the number fills its field, nor beside the stars of one that overflows it.
-_RUN_TOGETHER = re.compile(r"(?<=\d)(?=[+-]\d*\.\d|\*{3})|(?<=\*{3})(?=[-\d])")
-_QUOTED = re.compile(r'(?<![^,;\t\n])"[^",;\t\n](?:[^"]|"")*"(?![^,;\t\n])')
-# As CalculiX has it: displacements (vx,vy,vz) for set ...
-_LISTED = re.compile(r"\w \(([^(),]+(?:,[^(),]+)+)\) ?for ")
 _DECIMAL = re.compile(r"(?<![\w.])\d*[.,]\d|\d[eEdD][+-]\d")
 # Text between the rows of one table. A header's own digits, as in u1, do not make it so.
 _REMARK = re.compile(
@@ -39,52 +26,26 @@ _CAPTIONS = rf"{_TOTALS}|peak|value|warning|version|step|time|frequency|load|inc
 # A line that has numbers and is plainly no row.
 _CAPTION = re.compile(rf"[:=!]|\b({_CAPTIONS})\b", re.IGNORECASE)
 _CAPTION_LABEL = re.compile(rf"\W*((?P<total>{_TOTALS})\b\D*|({_CAPTIONS})\W*)", re.IGNORECASE)
-# Nastran and ANSYS start a page so. The first character of each line is then for the printer.
-_NEW_PAGE = re.compile(r"\n1( .*\bPAGE +\d+ *\n|\s+\*{5} ANSYS)")
 _REMEDY = "A pattern can pick out the rows"
-
-
-class _Line(NamedTuple):
-    number: int
-    cells: list[str]
-    form: tuple[bool, ...]  # which cells are numbers
-
-
-@dataclass
-class _Block:
-    """Rows of one form, and the lines of text before them."""
-
-    heading: list[str] = field(default_factory=list)
-    rows: list[_Line] = field(default_factory=list)
 
 
 class TextTable:
     """Every method raises ValueError with a cause that can follow the file's name."""
 
     def __init__(self, text: str, mark: str | None = None, num_old_lines: int = 0) -> None:
-        lines, self._mark, self._num_old_lines = _lines(text), mark, num_old_lines
-        self._delimiter = _delimiter_of(lines, mark)
-        self._blocks, width = [_Block()], 0
-        for number, line in enumerate(lines, 1):
-            cells = _cells(line, self._delimiter)
-            form = (True,) * len(cells) if _PLAIN.fullmatch(line) and self._delimiter is None else _form(cells)
-            block = self._blocks[-1]
-            if form[-2:] == (True, False) and block.heading and _LISTED.search(block.heading[-1]) and form[0]:
-                cells, form = cells[:-1], form[:-1]  # CalculiX names the local axes, as it does for every shell.
-            is_as_wide, width = len(cells) == width, len(cells) if line.strip() else width
-            if _is_row(cells, form) or (is_as_wide and _is_spoilt(cells, form, block, self._delimiter)):
-                block.rows.append(_Line(number, cells, form))
-            elif any(re.search(r"[^-=+*_|\s]", cell) for cell in cells):
-                self._blocks += [_Block()] * bool(block.rows)
-                self._blocks[-1].heading.append(line)
-        self._blocks = [block for block in self._blocks if block.rows]
+        lines, self._mark, self._num_old_lines = lines_of(text), mark, num_old_lines
+        self._delimiter = delimiter_of(lines, mark)
+        self._blocks = blocks_of(lines, self._delimiter)
         self._doubtful = self._take_header_of_numbers(lines) if self._blocks else None
 
-    def each(self, columns: Sequence[Column] | None) -> list[np.ndarray]:
-        """A number counts from 1, or from the end if it is negative. None takes them all, as one array."""
+    def each(self, columns: Sequence[Column] | None, *along: Column) -> list[np.ndarray]:
+        """A number counts from 1, or from the end if it is negative. None takes them all, as one array.
+
+        The labels in the column ``along`` come last, and may be text.
+        """
         if not self._blocks:
             raise ValueError("has no rows of numbers")
-        names = [column for column in columns or () if isinstance(column, str)]
+        names = [column for column in (*(columns or ()), *along) if isinstance(column, str)]
         if self._doubtful and not names:
             raise ValueError(
                 f"may have a header of numbers in line {self._doubtful.number}. If so, give the column's name, as "
@@ -100,9 +61,10 @@ class TextTable:
             if not any("." in cell for cell in cells) and not self._headers(self._blocks[0], width):
                 raise ValueError('has commas that could lie in one number or two; set decimal_mark to "," or "."')
         found = [self._numbers(rows, index) for index in indices]
+        found += [self._labels(rows, _index(column, header, width)) for column in along]
         return found if columns or width == 1 else [np.squeeze(np.transpose(found))]
 
-    def _take_header_of_numbers(self, lines: list[str]) -> _Line | None:
+    def _take_header_of_numbers(self, lines: list[str]) -> TextRow | None:
         """Such as time,101,102, or pandas' 0,1,2 and ,0,1. It is returned if it could as well be a row."""
         block = self._blocks[0]
         first, *others = block.rows
@@ -119,9 +81,9 @@ class TextTable:
         block.rows = [row for row in others if row.cells != first.cells] or others
         return first if is_doubtful and first.form == others[0].form else None
 
-    def _under(self, name: str) -> tuple[list[_Line], list[str]]:
+    def _under(self, name: str) -> tuple[list[TextRow], list[str]]:
         """The rows under each header that has this name, and the first such header."""
-        blocks, header, is_ours = list[_Block](), list[str](), False
+        blocks, header, is_ours = list[Block](), list[str](), False
         for block in self._blocks:
             headers = self._headers(block)
             if own := next((one for one in headers if places_of(name, one)), None):
@@ -130,11 +92,10 @@ class TextTable:
                 header, is_ours = own, True
             elif is_ours:
                 is_as_wide = len(_usual_form(block.rows)) == len(header)
-                if not (is_as_wide or _titles(block) or any(row.form[0] for row in block.rows)):
-                    continue  # Only remarks, some with numbers in them.
-                if blocks[0].rows[-1].form[0] and all(map(_is_summary, block.rows)):
+                is_remark = not (is_as_wide or _titles(block) or any(row.form[0] for row in block.rows))
+                if is_remark or (blocks[0].rows[-1].form[0] and all(map(_is_summary, block.rows))):
                     continue
-                is_other = not is_as_wide or any(map(_LISTED.search, block.heading))
+                is_other = not is_as_wide or any(map(LISTED.search, block.heading))
                 is_ours = not is_other and not any(set(one) & set(header) for one in headers)
                 if is_ours and not _titles(block) <= set().union(*map(_titles, blocks)):
                     line = block.rows[0].number
@@ -146,7 +107,7 @@ class TextTable:
             raise ValueError(f"has no column {name!r}. {hint or 'No header fits its rows, so give a number'}")
         return _of_one_form(blocks), header
 
-    def _only_table(self) -> list[_Line]:
+    def _only_table(self) -> list[TextRow]:
         form = _usual_form([row for block in self._blocks for row in block.rows])
         first, *others = (k for k, block in enumerate(self._blocks) if any(row.form == form for row in block.rows))
         known = set().union(*map(_titles, self._blocks[: first + 1]))
@@ -155,12 +116,18 @@ class TextTable:
                 raise ValueError(f"starts another table at line {block.rows[0].number}, so give the column's name")
         return _of_one_form(self._blocks)
 
-    def _headers(self, block: _Block, width: int | None = None) -> list[list[str]]:
+    def _headers(self, block: Block, width: int | None = None) -> list[list[str]]:
         """Each way in which a line of its heading names as many columns as its rows have."""
         width = width or len(_usual_form(block.rows))
-        return [names for line in block.heading for names in _namings(line, self._delimiter, width)]
+        return [names for line in block.heading for names in namings(line, self._delimiter, width)]
 
-    def _numbers(self, rows: list[_Line], index: int) -> np.ndarray:
+    def _labels(self, rows: list[TextRow], index: int) -> np.ndarray:
+        cells = [row.cells[index] for row in rows]
+        if any(map(is_name, cells)):
+            return np.array([cell.strip('"') for cell in cells])
+        return self._numbers(rows, index)
+
+    def _numbers(self, rows: list[TextRow], index: int) -> np.ndarray:
         cells = [row.cells[index] for row in rows]
         joined, has_commas = "".join(cells), any("," in "".join(row.cells) for row in rows)
         if self._mark != "," and not has_commas and "_" not in joined and joined.isascii():
@@ -173,7 +140,7 @@ class TextTable:
         values = []
         for row, cell in zip(rows, cells, strict=True):
             plain = with_point(cell, mark)
-            value = math.nan if _MISSING.fullmatch(cell) else parse_output(plain or "")
+            value = math.nan if MISSING.fullmatch(cell) else parse_output(plain or "")
             if value is None:
                 why = "its decimal mark is not clear; set decimal_mark" if plain is None else why_not_a_number(cell)
                 raise ValueError(f"has {cell[:50]!r} in line {row.number}, which is no number{f': {why}' * bool(why)}")
@@ -181,74 +148,22 @@ class TextTable:
         return np.array(values)
 
 
-def _lines(text: str) -> list[str]:
-    """A cell in quotes may span several. Blank ones make up for that, so that the rest keep their numbers."""
-    if _NEW_PAGE.search("\n" + text):
-        text = re.sub(r"(?m)^[01](?=  | ?$)", " ", text)
-    lines = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\r"), text).split("\n")
-    return [part for line in lines for part in [line.replace("\r", " "), *[""] * line.count("\r")]]
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:  # OpenFOAM puts a vector in brackets.
-        return _RUN_TOGETHER.sub(" ", line).replace("(", " ").replace(")", " ").split()
-    line = line.strip().strip("|") if delimiter == "|" else line.replace("\0", "")
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else None
-    except csv.Error:
-        cells = None
-    cells = [cell.strip() for cell in cells or line.split(delimiter)]
-    # SPICE ends a row with a tab.
-    return cells[:-1] if delimiter == "\t" and cells[-1:] == [""] else cells
-
-
-def _form(cells: list[str]) -> tuple[bool, ...]:
-    return tuple(
-        bool(_NUMBERLIKE.fullmatch(cell) or _MISSING.fullmatch(cell) or _is_number(bare(cell))) for cell in cells
-    )
-
-
-def _is_number(cell: str) -> bool:
-    return bool(_NUMBERLIKE.fullmatch(cell)) or parse_output(cell) is not None
-
-
-def _is_row(cells: list[str], form: tuple[bool, ...]) -> bool:
-    """At least half of it is numbers, or it starts with one and has another. It is no comment."""
-    count = sum(is_number and any(map(str.isdigit, cell)) for cell, is_number in zip(cells, form, strict=True))
-    if not count:
-        return all(form) and any(cell.lower().lstrip("+-") in ("nan", "inf", "infinity") for cell in cells)
-    filled = sum(map(bool, cells))
-    is_mostly = 2 * (sum(form) - len(cells) + filled) >= filled or (form[0] and count > 1) or (form[-1] and filled < 5)
-    return is_mostly and (form[0] or not cells[0].startswith(("#", "%", "!", "//", "**")))
-
-
-def _is_spoilt(cells: list[str], form: tuple[bool, ...], block: _Block, delimiter: str | None) -> bool:
-    """Of a line as wide as the last: whether it is a row with words for its numbers, as a table with text may have."""
-    above = block.rows[-1].form if block.rows else ()
-    if len(cells) < 2:  # Stars that are no wider than a field are no banner.
-        return len(above) == 1 and bool(re.fullmatch(r"\*{3,25}", "".join(cells)))
-    if form[0] and re.search(r"\d", cells[0]):
-        return delimiter is not None or not all(above)
-    numbers = (cell for cell, is_number in zip(cells, above, strict=False) if is_number)
-    return delimiter is not None and not all(above) and any(re.search(r"(?<!\w)\d+[.,]\d", cell) for cell in numbers)
-
-
-def _titles(block: _Block) -> set[str]:
+def _titles(block: Block) -> set[str]:
     """The lines of its heading that say what its rows are, and so would be the same above more of them."""
-    lines = (listed[1] if (listed := _LISTED.search(line)) else line for line in block.heading)
+    lines = (listed[1] if (listed := LISTED.search(line)) else line for line in block.heading)
     return {" ".join(line.split()) for line in lines if not _REMARK.search(line)}
 
 
-def _subject(block: _Block) -> str:
+def _subject(block: Block) -> str:
     return max(filter(_SPACED.search, _titles(block)), default="")
 
 
-def _is_summary(row: _Line) -> bool:
+def _is_summary(row: TextRow) -> bool:
     """As ANSYS ends a table: a line of the nodes with the largest values, and one of those values."""
     return row.cells[0].isalpha() and bool(_CAPTION.search(row.cells[0]) or not _DECIMAL.search(" ".join(row.cells)))
 
 
-def _without_totals(rows: list[_Line]) -> list[_Line]:
+def _without_totals(rows: list[TextRow]) -> list[TextRow]:
     """Of rows with text for labels. Among B1 and B2 a Total is no member, but among words it may be what is wanted."""
     labels = [next(filter(None, row.cells), "") for row in rows]
     captions = list(map(_CAPTION_LABEL.fullmatch, labels))
@@ -261,13 +176,13 @@ def _without_totals(rows: list[_Line]) -> list[_Line]:
     return [row for row, caption in zip(rows, captions, strict=True) if not caption]
 
 
-def _usual_form(rows: list[_Line]) -> tuple[bool, ...]:
+def _usual_form(rows: list[TextRow]) -> tuple[bool, ...]:
     """The commonest, where a title such as "Step 1" counts for less than a row that is all numbers."""
     counts = Counter(row.form for row in rows)
     return max(counts, key=lambda form: (counts[form] * (sum(form) / len(form)) ** 2, len(form)))
 
 
-def _of_one_form(blocks: list[_Block]) -> list[_Line]:
+def _of_one_form(blocks: list[Block]) -> list[TextRow]:
     """Titles and totals are left out. A row that is broken is not, since it might have been the worst."""
     lines = [row for block in blocks for row in block.rows]
     form = _usual_form(lines)
@@ -282,7 +197,7 @@ def _of_one_form(blocks: list[_Block]) -> list[_Line]:
         # A first cell with a digit in it is a label or a spoilt number, where "Total" is a word.
         is_numbered = bool(re.search(r"\d", row.cells[0]))
         has_data = row.number >= start and _DECIMAL.search(text) and not _CAPTION.search(text)
-        is_alike = row.form[0] == form[0] or (is_as_wide and is_numbered and (len(form) > 2 or has_data))
+        is_alike = row.form[0] == form[0] or (is_as_wide and is_numbered and (len(form) > 2 or has_data or row.form[0]))
         holds_a_row = is_as_wide or (len(row.form) > len(form) and (is_numbered or sum(row.form) >= sum(form)))
         if is_alike and is_as_wide and (row.number > first or len(form) > 2 or has_data):
             rows.append(row)
@@ -292,36 +207,6 @@ def _of_one_form(blocks: list[_Block]) -> list[_Line]:
             cause = f"has {text[:80]!r} in line {row.number}, which is like neither its rows nor a title"
             raise ValueError(f"{cause}. {_REMEDY}")
     return rows if form[0] else _without_totals(rows)
-
-
-def _delimiter_of(lines: list[str], mark: str | None) -> str | None:
-    """The one under which most lines are rows, and most of their cells numbers."""
-    sample = [line for line in lines[:: len(lines) // _SAMPLED_LINES + 1] if line.strip()]
-
-    def score(delimiter: str | None) -> float:
-        split = [_cells(line, delimiter) for line in sample if delimiter is None or delimiter in line]
-        forms = [(cells, _form(cells)) for cells in split]
-        # Cells such as "1.5," or "0,1.5" show that a comma separates.
-        wrong = re.compile(r",$|,.*,|\..*,.*\.|^[^.]*,\d*\.(?!\d*$)" if delimiter is None else r"(?!)")
-        shares = [sum(form) / len(form) for cells, form in forms if _is_row(cells, form) and not wrong.search(cells[0])]
-        return sum(min(share, 0.6) for share in shares)
-
-    return max((one for one in _DELIMITERS if one != "," or mark != ","), key=score)
-
-
-def _namings(line: str, delimiter: str | None, width: int) -> Iterator[list[str]]:
-    line = re.sub(r"^\s*(#+|%|!|//|VARIABLES\s*=)", "", line)
-    if listed := _LISTED.search(line):
-        names = list(map(key_of, listed[1].split(",")))
-        names = ["node"] * (width > len(names) and not re.search("elem|node", names[0])) + names
-        yield from [names] * (len(names) == width)
-        return
-    words = re.findall(r'"[^"]*"|[^\s"]+(?: +(?:\([^()]*\)|\[[^][]*\]))?', line)
-    ways = [_cells(line, delimiter)] if delimiter else []
-    for names in [*ways, words, re.split(r"\s{2,}|\t", line.strip()), line.split(",")]:
-        if len(names) == width:
-            yield [key_of(name.strip().strip('",')) for name in names]
-            return
 
 
 def _index(column: Column, header: list[str], width: int) -> int:

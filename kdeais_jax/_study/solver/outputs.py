@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._drivers.labelled import Labelled, Rows
+from ..._drivers.labelled import Labelled, Rows, lacks_a_label
 from ..._problem import checks as check
 from ..file.outputs import Column, OutputSection
 from ..file.simulator import Simulator
+from ..text import is_name
 from . import printed
 from .arrays import Arrays, arrays_in, is_mesh, is_table, meshio
 from .columns import TextTable
@@ -180,9 +181,13 @@ class Reader:
         axis = None if along is None else matches[0].re.groupindex.get(str(along), along)
         hint = f"{'a pattern' if source.names else option} can pick one out"
 
+        names = [] if axis is None else [(match[int(axis)] or "").strip() for match in matches]
+        is_named = any(map(is_name, names))
+
         def row_of(match: re.Match[str]) -> list[float]:
             groups = printed.groups_of(match, self._mark, where, option)
-            label = [] if axis is None else printed.numbers_in(groups.pop(int(axis), ""), self._mark, where, hint)
+            text = "" if axis is None else groups.pop(int(axis), "")
+            label = [] if axis is None or is_named else printed.numbers_in(text, self._mark, where, hint)
             return label + self._counted(" ".join(groups.values()), source, file, hint, any_count=is_array)
 
         rows = [row_of(matches[-1])]
@@ -195,8 +200,8 @@ class Reader:
                 if needs_all:
                     raise
         table = np.array(rows[::-1])
-        labels = None if axis is None else Rows(str(along), table[:, 0])
-        table = table[:, axis is not None :]
+        labels = None if axis is None else Rows(str(along), np.array(names) if is_named else table[:, 0])
+        table = table[:, axis is not None and not is_named :]
         if is_array:
             with _in_file(where):
                 values = _equivalent(table[:, 0] if table.shape[1] == 1 else table, outputs[0])
@@ -263,8 +268,11 @@ class Reader:
             output = output.model_copy(update={"column": output.column or name})
             own = [c for limit in output.own_limits.values() if isinstance(limit, list) for c in limit]
             wanted = [*(output.columns or ()), output.along, *own]
+            labels = str(returned.get(output.along, "")).split()
+            texts = {str(output.along): labels} if any(map(is_name, labels)) else {}
             with _in_file(where):
-                arrays = Arrays({key: parsed(value) if key in wanted else value for key, value in returned.items()})
+                numbers = {key: parsed(value) for key, value in returned.items() if key in wanted and key not in texts}
+                arrays = Arrays(returned | numbers | texts)
                 readings.append(_from_columns(arrays, output, file))
         return readings
 
@@ -304,9 +312,9 @@ def _from_columns(whole: TextTable | Arrays, output: OutputSection, file: str) -
     if output.along is not None:
         if columns is None:
             raise ValueError(f"has rows along {output.along}, so column must say which holds the output")
-        *arrays, along = whole.each([*columns, output.along])
-        if along.ndim != 1 or along.shape != arrays[0].shape[:1] or not np.isfinite(along).all():
-            raise ValueError(f"needs one finite label in {output.along} for each row of {columns[0]}")
+        *arrays, along = whole.each(columns, output.along)
+        if along.ndim != 1 or along.shape != arrays[0].shape[:1] or lacks_a_label(along):
+            raise ValueError(f"needs one label in {output.along} for each row of {columns[0]}")
         labels = Rows(str(output.along), along)
     else:
         arrays = whole.each(columns)

@@ -66,9 +66,9 @@ def _table(maps: dict[str, np.ndarray], indexing: Indexing) -> str:
     shape = maps[FIELD].shape
     parts = indexing.columns if len(indexing.columns) == shape[-1] else range(shape[-1])
     header = [f"{kind} {part}".strip() for kind in maps for part in (parts if len(shape) > 1 else [""])]
-    labels = indexing.rows(shape[0])
+    numbers = [int(label) if label % 1 == 0 else label for label in indexing.rows(shape[0]).tolist()]
     body = np.column_stack([np.reshape(values, (shape[0], -1)) for values in maps.values()]).tolist()
-    cells = ([int(label) if label % 1 == 0 else label, *row] for label, row in zip(labels.tolist(), body, strict=True))
+    cells = ([label, *row] for label, row in zip(indexing.names or numbers, body, strict=True))
     return as_csv([indexing.name, *header], cells)
 
 

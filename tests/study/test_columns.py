@@ -131,6 +131,7 @@ def test_a_column(tmp_path, text, column):
         ("0,1,2\n0.0,0.5,7.0\n1.0,0.6,7.0\n", 2, "header of numbers in line 1"),
         (",101,102\n0,0.5,7.0\n1,0.6,7.0\n", 2, "header of numbers in line 1"),
         ("case,ux\ndead,0.5\nlive,0.25\nTotal,0.75\n", "ux", "'Total' in line 4"),
+        ("node,head\n10,0.5\n11,0.25\nRiver,0.75\n", "head", "'River 0.75' in line 4"),
         ("bar ux\nStep 1\nB1 0.5\nB2 0.6\n", "ux", "'Step' in line 2"),
         (PAGES[0] + PAGES[1].replace("D I S P L A C E M E N T", "R E A C T I O N S"), "T1", "two different tables"),
     ],

@@ -71,3 +71,8 @@ def test_each_named_output_has_its_own_place(tmp_path):
         read(tmp_path, "fc = 1\n1 2 3\n", outputs)
     with pytest.raises(ValueError, match="own folder"):
         read(tmp_path, "", {"a": {"file": "../a"}})
+
+
+def test_plain_text_may_have_the_suffix_of_a_mesh(tmp_path):
+    (tmp_path / "drag.tec").write_text("VARIABLES = drag\n0.25\n")
+    assert Reader(Simulator(command="solve", output_file="drag.tec"), None).read(tmp_path) == [0.25]

@@ -23,6 +23,11 @@ def is_mesh(name: str) -> bool:
     return Path(name).suffix.lower() in _MESHES
 
 
+def holds_only_arrays(name: str) -> bool:
+    """Plain text may have the suffix of some meshes."""
+    return not is_table(name) and Path(name).suffix.lower() not in (".e", ".tec", ".avs", ".med", ".ply")
+
+
 def is_table(name: str) -> bool:
     return Path(name).suffix.lower() not in _NUMPY + _MESHES
 

@@ -21,7 +21,7 @@ _REMARK = re.compile(
 )
 # As Nastran names a table: D I S P L A C E M E N T
 _SPACED = re.compile(r"([A-Z] ){6}")
-_TOTALS = r"(grand |sub-?)?totals?|sum|max(imum)?|min(imum)?|mean|average|avg|rms"
+_TOTALS = r"(grand |sub-?)?total[es]?|sum(me|a)?|somme|gesamt|max(imum)?|min(imum)?|mean|average|avg|rms"
 _CAPTIONS = rf"{_TOTALS}|peak|value|warning|version|step|time|frequency|load|inc(rement)?|iter(ation)?|residual"
 # A line that has numbers and is plainly no row.
 _CAPTION = re.compile(rf"[:=!]|\b({_CAPTIONS})\b", re.IGNORECASE)
@@ -203,7 +203,7 @@ def _of_one_form(blocks: list[Block]) -> list[TextRow]:
             rows.append(row)
         elif is_alike and row.number > first and 2 * sum(row.form) > len(row.form):
             raise ValueError(f"has {len(row.form)} cells in line {row.number}, after {len(form)} before")
-        elif has_data and holds_a_row and row.number < last + 2 * is_numbered:
+        elif has_data and holds_a_row and row.number < last + 2 * (is_numbered or is_as_wide):
             cause = f"has {text[:80]!r} in line {row.number}, which is like neither its rows nor a title"
             raise ValueError(f"{cause}. {_REMEDY}")
     return rows if form[0] else _without_totals(rows)

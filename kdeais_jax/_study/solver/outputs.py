@@ -17,7 +17,7 @@ from ..file.outputs import Column, OutputSection
 from ..file.simulator import Simulator
 from ..text import is_name
 from . import printed
-from .arrays import Arrays, arrays_in, is_mesh, is_table, meshio
+from .arrays import Arrays, arrays_in, holds_only_arrays, is_mesh, is_table, meshio
 from .columns import TextTable
 from .files import require_inside
 from .supervisor import STDOUT
@@ -85,7 +85,7 @@ class Reader:
 
     def _is_of_arrays(self, file: str) -> bool:
         """A pattern reads even a mesh's file as text."""
-        return not is_table(file) and self._default[1] is None
+        return holds_only_arrays(file) and self._default[1] is None
 
     @property
     def files(self) -> set[str]:

@@ -20,6 +20,8 @@ from .kernels import Blend, Structured
 
 # From this many inputs on, the kernel has trends beside its stationary part.
 MANY_INPUTS = 8
+# From this many on, a probe lies dozens of deviations out, and gets a nugget of its own. With 20 that gains nothing.
+_REMOTE_INPUTS = 50
 # The log length scales have a deviation of 1 about their mean, which has this one.
 _LEVEL_STD = 1.5
 # Learnt axes beside the inputs' own. A failure mode that is oblique to the inputs, and the kink
@@ -103,12 +105,19 @@ class Noise(eqx.Module):
     least: float = eqx.field(static=True)  # what rounding needs in float64
     # How the log of the noise's variance changes with each input's score, and with its size.
     trends: Float[Array, "2 d"] | None = None
+    # A probe far out in every input would have the last word on a trend that holds only nearer in.
+    log_remote: Scalar | float | None = None
 
     def at(self, u: Float[Array, "m d"]) -> Float[Array, " m"]:
         if self.trends is None:
             return xp.full(len(u), self.variance)
         change = xp.sum(u * self.trends[0] + (xp.sqrt(1 + u**2) - 1) * self.trends[1], axis=1)
-        return self.variance * xp.exp(xp.clip(change, -_NOISE_RANGE, _NOISE_RANGE))
+        variance = self.variance * xp.exp(xp.clip(change, -_NOISE_RANGE, _NOISE_RANGE))
+        if self.log_remote is None:
+            return variance
+        # The square of a radius that no failure of any probability passes.
+        usual = u.shape[1] + 6 * (2 * u.shape[1]) ** 0.5 + 25
+        return variance + xp.exp(self.log_remote) * xp.maximum(xp.sum(u**2, axis=1) / usual - 1, 0) ** 2
 
     @property
     def variance(self) -> Scalar:
@@ -200,6 +209,9 @@ def flexible_prior(dimension: int) -> Prior:
     )
     if dimension >= MANY_INPUTS:
         mean, std = _with_trends(mean, log_odds=-2.0), _with_trends(std, log_odds=8.0)
+    if dimension >= _REMOTE_INPUTS:
+        mean = replace(mean, noise=replace(mean.noise, log_remote=-8.0))
+        std = replace(std, noise=replace(std.noise, log_remote=6.0))
     return Prior(mean=mean, std=std)
 
 

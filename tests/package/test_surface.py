@@ -95,7 +95,14 @@ def test_flags():
     found = {
         name: [(a.option_strings or [a.dest])[0] for a in sub._actions[1:]] for name, sub in commands.choices.items()
     }
-    assert found == {name: flags.split() for name, flags in FLAGS.items()}
+
+    def ordered(words):
+        """Only the order of the arguments that are no flags matters."""
+        return sorted(words, key=lambda word: word * word.startswith("-"))
+
+    assert {name: ordered(words) for name, words in found.items()} == {
+        name: ordered(flags.split()) for name, flags in FLAGS.items()
+    }
 
 
 def test_result_keys():

@@ -182,14 +182,13 @@ def errors_table(all_runs, all_curves):
 
 def summary_table(all_runs, options):
     def row(name, runs):
-        errors, ends = np.abs(errors_of(name, runs)), [np.divide(run["interval"], run["probability"]) for run in runs]
+        errors, ends = np.abs(errors_of(name, runs)), [run["interval"][0] / run["probability"] for run in runs]
         pilot = paper_config(name, full_pilot=options.full_pilots).pilot_size
         failures = np.median([run["failures"] for run in runs])
-        spans = "{:.2f} to {:.2f}".format(*np.median(ends, axis=0))
-        shown = [f"{np.median(errors):.1%}", f"{errors.max():.1%}", spans, coverage(name, runs)]
+        shown = [f"{np.median(errors):.1%}", f"{errors.max():.1%}", f"{np.median(ends):.2f}", coverage(name, runs)]
         return [name, f"{pilot:,}", runs[0]["num_evaluations"], f"{failures:g}", *shown]
 
-    header = ["problem", "pilot", "evaluations", "that fail", "median error", "worst", "interval / estimate", "holds"]
+    header = ["problem", "pilot", "evaluations", "that fail", "median error", "worst", "lower end / estimate", "holds"]
     return table(header, [row(name, runs["paper"]) for name, runs in all_runs.items()])
 
 

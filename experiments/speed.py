@@ -119,14 +119,14 @@ def contention(quick):
 
 def wavy_run(budget):
     problem = ka.Problem([ka.Normal(mean=0, std=1)] * 2, lambda x: x.sum() + 0.3 * np.sin(2 * x[0]), fails_above=5)
-    first, again = (seconds(lambda: ka.estimate(problem, budget=budget, batch_size=100, tolerance=0)) for _ in "12")
-    return {"running": again, "compiling": first - again}
+    times = [seconds(lambda: ka.estimate(problem, budget=budget, batch_size=100, tolerance=0)) for _ in range(2)]
+    return {"running": times[1]}  # The first also compiles.
 
 
 def scaling(quick):
     budgets = [50] if quick else [200, 2000]
     rows = [[f"{value:,.0f}" for value in (budget, *alone(wavy_run, budget).values())] for budget in budgets]
-    return table(["evaluations", "seconds running", "seconds compiling", "peak MB"], rows)
+    return table(["evaluations", "seconds running", "peak MB"], rows)
 
 
 def main():

@@ -218,6 +218,18 @@ def test_a_mesh_with_several_times_is_not_read_as_one_of_them(tmp_path):
         read(tmp_path, None, "a.msh", column="ux")
 
 
+def test_an_exodus_file_with_several_times_is_not_read_as_its_first(tmp_path):
+    import meshio
+    import netCDF4
+
+    meshio.write_points_cells(tmp_path / "a.exo", np.eye(3), [("triangle", [[0, 1, 2]])], point_data={"u": UX})
+    assert read(tmp_path, None, "a.exo", column="u").tolist() == UX
+    with netCDF4.Dataset(tmp_path / "a.exo", "a") as file:
+        file["time_whole"][1], file["vals_nod_var1"][1] = 1, UX
+    with pytest.raises(ValueError, match="holds 2 times"):
+        read(tmp_path, None, "a.exo", column="u")
+
+
 def test_a_pattern_reads_a_meshs_file_as_text(tmp_path):
     (tmp_path / "a.tec").write_text('TITLE = "drag 0.5"\n')
     settings = Simulator(command="solve", output_file="a.tec", output_pattern=r"drag ([\d.]+)")

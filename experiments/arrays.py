@@ -11,11 +11,12 @@ import numpy as np
 from common import arguments, peak_megabytes, publish, saved, table
 from compare import Figures
 from compare_worker import run
+from held_out_arrays import HELD_OUT
 
 import kdeais_jax as ka
 
 MARKS = (60, 160, 300)
-MODELS = {make.__name__: make for make in array_problems.DESIGN + array_problems.HELD_OUT}
+MODELS = {make.__name__: make for make in array_problems.DESIGN + HELD_OUT}
 
 
 def runs(name, as_array, seeds):
@@ -81,7 +82,7 @@ def main():
         # JAX remembers the precision in which it first saw an array, so the reference gets a copy of the model.
         case = MODELS[name]()._replace(reference=MODELS[name]().truth())
         count, error = saved(f"arrays/{name}/peer", lambda case=case: subset_simulation(case))
-        label = f"{case.name}{' (held out)' * (MODELS[name] in array_problems.HELD_OUT)}, {len(case.inputs)} inputs"
+        label = f"{case.name}{' (held out)' * (MODELS[name] in HELD_OUT)}, {len(case.inputs)} inputs"
         rows.append([label, "array", *cells(runs(name, True, seeds))])
         if len(case.inputs) < 100:  # Hundreds of inputs and one number would need thousands of evaluations.
             rows.append(["", "one number", *cells(runs(name, False, seeds))])

@@ -43,7 +43,9 @@ def test_a_config_a_baseline_and_a_host_loop_side_by_side():
     assert found["plain"].probability.tolist() == [SAMPLING(COMMON, seed=seed).probability for seed in (4, 2, 7)]
     whole = ka.replicate(COMMON, config, seeds=[4, 2, 7], reference=tail(1))
     assert found.summary()["ours"] == whole.summary() == pickle.loads(pickle.dumps(whole)).summary()
-    np.testing.assert_allclose(found["host"].probability, whole.probability, rtol=1e-6)
+    assert found["host"].probability.tolist() == [methods["host"](COMMON, seed=seed).probability for seed in (4, 2, 7)]
+    # Another driver rounds differently, which can change the draws of the last integral.
+    np.testing.assert_allclose(found["host"].probability, whole.probability, rtol=0.01)
     rows = {line[:20].strip(): line[20:].split() for line in str(found).splitlines()}
     assert rows[""] == list(methods) and rows["Mean evaluations"][3:6] == ["200.0", "+/-", "0.0"]
     assert all(rows[name].count("+/-") == 3 for name in ("Bias", "Spread", "Coverage"))

@@ -9,18 +9,17 @@ from paper_figures import convergence_figure, final_figure, snapshots_figure
 
 import kdeais_jax as ka
 
-# name: (seed points, iterations, pilot). Batches have 5 points. The paper's pilot is 1e7 throughout, but a pass over
-# it costs most where failure is rare, so there it is smaller unless --full-pilots is given.
 PILOT = 10**7
+# name: (seed points, iterations). Batches have 5 points.
 SETTINGS = {
-    "herbie": (5, 100, PILOT),
-    "herbie_2.122": (5, 100, 10**6),
-    "four_branch": (5, 100, PILOT),
-    "four_branch_3.1": (5, 100, 3 * 10**5),
-    "cantilever": (50, 50, 10**6),
-    "shaft": (50, 200, 4 * 10**6),
+    "herbie": (5, 100),
+    "herbie_2.122": (5, 100),
+    "four_branch": (5, 100),
+    "four_branch_3.1": (5, 100),
+    "cantilever": (50, 50),
+    "shaft": (50, 200),
     # Not among the six, but the threshold that the paper's printed Herbie value belongs to.
-    "herbie_2.1": (5, 100, 2 * 10**5),
+    "herbie_2.1": (5, 100),
 }
 SIX = list(SETTINGS)[:6]
 SPLITS = (0.3, 0.5, 0.7)
@@ -30,21 +29,19 @@ SETTLED = 0.05
 NARROW = 0.03
 
 
-def paper_config(name, iterations=None, full_pilot=False, **changes):
-    initial, full, pilot = SETTINGS[name]
-    iterations, pilot = full if iterations is None else iterations, PILOT if full_pilot else pilot
-    return ka.Config.paper(num_initial=initial, num_iterations=iterations, pilot_size=pilot, **changes)
+def paper_config(name, iterations, **changes):
+    return ka.Config.paper(num_initial=SETTINGS[name][0], num_iterations=iterations, pilot_size=PILOT, **changes)
 
 
 @functools.cache
-def methods_for(name, quick, full_pilot):
+def methods_for(name, quick):
     """By name, functions from a seed to a result."""
     problem = jitted(ka.benchmarks.get(name).problem)
     initial, iterations = SETTINGS[name][0], 2 if quick else SETTINGS[name][1]
     budget = initial + 5 * iterations
 
     def paper(**changes):
-        return functools.partial(ka.estimate, problem, config=paper_config(name, iterations, full_pilot, **changes))
+        return functools.partial(ka.estimate, problem, config=paper_config(name, iterations, **changes))
 
     return {
         "paper": paper(),
@@ -64,13 +61,13 @@ def measure(name, method, options, seeds=range(10)):
     benchmark = ka.benchmarks.get(name)
 
     def run(seed):
-        result = methods_for(name, options.quick, options.full_pilots)[method](seed=seed)
+        result = methods_for(name, options.quick)[method](seed=seed)
         parts = jax.vmap((benchmark.components or benchmark.problem).limit_state)(result.x)
         limit = benchmark.problem.threshold
         counts = {"failures": np.sum(result.outputs > limit), "by_part": np.sum(np.asarray(parts) > limit, axis=0)}
         return figures(result) | counts | {"history": result.history}
 
-    folder = f"{'quick/' * options.quick}paper{'-full' * options.full_pilots}/{name}/{method.replace('/', '-')}"
+    folder = f"{'quick/' * options.quick}paper/{name}/{method.replace('/', '-')}"
     seeds = [seed for seed in seeds if not options.saved_only or (CACHE / folder / f"{seed}.json").exists()]
     return [saved(f"{folder}/{seed}", functools.partial(run, seed)) for seed in seeds[: 2 if options.quick else None]]
 
@@ -180,15 +177,14 @@ def errors_table(all_runs, all_curves):
     return table(["", "seeds", *all_curves], rows)
 
 
-def summary_table(all_runs, options):
+def summary_table(all_runs):
     def row(name, runs):
         errors, ends = np.abs(errors_of(name, runs)), [run["interval"][0] / run["probability"] for run in runs]
-        pilot = paper_config(name, full_pilot=options.full_pilots).pilot_size
         failures = np.median([run["failures"] for run in runs])
         shown = [f"{np.median(errors):.1%}", f"{errors.max():.1%}", f"{np.median(ends):.2f}", coverage(name, runs)]
-        return [name, f"{pilot:,}", runs[0]["num_evaluations"], f"{failures:g}", *shown]
+        return [name, runs[0]["num_evaluations"], f"{failures:g}", *shown]
 
-    header = ["problem", "pilot", "evaluations", "that fail", "median error", "worst", "lower end / estimate", "holds"]
+    header = ["problem", "evaluations", "that fail", "median error", "worst", "lower end / estimate", "holds"]
     return table(header, [row(name, runs["paper"]) for name, runs in all_runs.items()])
 
 
@@ -220,12 +216,7 @@ def modes_table(runs):
 
 
 def options_for(description, parts):
-    return arguments(
-        description,
-        parts,
-        saved_only="run nothing new, and report the seeds that are saved",
-        full_pilots="the paper's pilot of 1e7 on every problem",
-    )
+    return arguments(description, parts, saved_only="run nothing new, and report the seeds that are saved")
 
 
 def main():
@@ -242,7 +233,7 @@ def main():
     all_runs = {name: runs for name, runs in all_runs.items() if "paper" in runs}
     if all_runs:
         all_curves = {name: curves(runs, ka.benchmarks.get(name).reference) for name, runs in all_runs.items()}
-        publish("paper.md", "summary", summary_table(all_runs, options), partial)
+        publish("paper.md", "summary", summary_table(all_runs), partial)
         publish("paper.md", "claims", claims(all_curves), partial)
     if six := {name: all_curves[name] for name in all_runs if name in SIX}:
         publish("paper.md", "errors", errors_table({name: all_runs[name] for name in six}, six), partial)

@@ -21,9 +21,13 @@ CASES = [*((name, False) for name in SPREADS), ("shaft", True)]
 
 
 def whole_runs(name, options):
-    plain, tuned = (measure(name, method, options) for method in ("paper", "tuned"))
-    mis = (np.array([run["history"]["mis"][-1] for run in runs]) for runs in (plain, tuned))
-    before, after = (np.sqrt(np.mean((values / ka.benchmarks.get(name).reference - 1) ** 2)) for values in mis)
+    # Ten seeds give the ratio to about a third of itself, so one that is near a half gets forty.
+    for seeds in (range(10), range(40)):
+        plain, tuned = (measure(name, method, options, seeds) for method in ("paper", "tuned"))
+        mis = (np.array([run["history"]["mis"][-1] for run in runs]) for runs in (plain, tuned))
+        before, after = (np.sqrt(np.mean((values / ka.benchmarks.get(name).reference - 1) ** 2)) for values in mis)
+        if after < before / 4:
+            break
     mf_mis = f"{np.median(np.abs(errors_of(name, tuned))):.1%}"
     return [name, len(tuned), f"{before:.1%}", f"{after:.1%}", f"{after / before:.2f}", mf_mis, coverage(name, tuned)]
 
@@ -68,7 +72,7 @@ def one_draw(name, is_system, seeds):
 def main():
     options = options_for(__doc__, ["runs", "draws"])
     if "runs" in options.parts:
-        header = ["problem", "tuned seeds", "MIS", "MIS, tuned", "ratio", "MF-MIS, tuned", "its interval holds"]
+        header = ["problem", "seeds", "MIS", "MIS, tuned", "ratio", "MF-MIS, tuned", "its interval holds"]
         rows = [whole_runs(name, options) for name in SIX[: 1 if options.quick else None]]
         publish("paper.md", "runs", table(header, rows), options.quick)
     if "draws" in options.parts:

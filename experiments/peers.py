@@ -126,6 +126,8 @@ def report(results, quick):
     header = ["problem", "tool", "runs, on cores", "evaluations", "error", "covered", "seconds", "peak MB"]
     publish("speed.md", "peers", table(header, rows), quick)
     peers = {name: the_peer(found) for name, found in results.items() if name in SMOOTH}
+    if not peers:
+        return
     ratios = [
         [results[name][peers[name]][k] / results[name][OURS][k] for k in ("seconds", "process")] for name in peers
     ]
